@@ -1,0 +1,1 @@
+"""The sequential CPU engine: Kalman steps traced, differentiated, and compiled by numba."""

@@ -1,0 +1,77 @@
+"""The compiled implementation of `Engine`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..form import Form, state_size, stationary_covariance
+from ..interface import Chain
+from . import steps
+from .recurrence import recur
+
+
+@cache
+def _start_weights(form: Form, zeros: int) -> list[list[float]]:
+    units = [[float(k == term) for k in range(len(form))] for term in range(len(form))]
+    matrices = [stationary_covariance(form, unit) for unit in units]
+    weights = [[matrix[i][j] for matrix in matrices] for i, j in steps.triangle(state_size(form))]
+    return weights + [[0.0] * len(form)] * zeros
+
+
+def _stationary_start(chain: Chain, zeros: int = 0) -> Tensor:
+    return (chain.parameters.new_tensor(_start_weights(chain.form, zeros)) @ chain.variances)[None]
+
+
+def _linear(step: Callable[..., Any], chain: Chain, *inputs: Tensor, reverse: bool = False) -> Tensor:
+    sides, n, _, series = inputs[-1].shape
+    start = chain.rows.new_zeros(sides, state_size(chain.form), series)
+    return recur(step, chain.form, start, [chain.rows[None], *inputs], n, chain.index, reverse)[1][:, :, 0]
+
+
+class CompiledEngine:
+    def tabulate(self, chain: Chain) -> Tensor:
+        start = chain.parameters.new_zeros(1, 0, chain.parameters.shape[1])
+        inputs = [chain.steps[None, :, None], chain.parameters[None, None]]
+        return recur(steps.tabulate, chain.form, start, inputs, len(chain.steps))[1][0]
+
+    def quad_logdet(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+        sides, n, _ = data.shape
+        start = _stationary_start(chain, state_size(chain.form) + 2).expand(sides, -1, -1)
+        step: Callable[..., Any]
+        if len(chain.steps) == n and chain.index is None:  # a table would cost more to store than to redo
+            step = steps.likelihood_from_steps
+            inputs = [chain.steps[None, :, None], chain.parameters[None, None]]
+        else:
+            step, inputs = steps.likelihood, [self.tabulate(chain)[None]]
+        inputs += [noise[None, :, None], data[:, :, None]]
+        quad, logdet = recur(step, chain.form, start, inputs, n, chain.index)[0][:, -2:].unbind(1)
+        return quad, logdet
+
+    def gains(self, chain: Chain, noise: Tensor, length: int) -> Tensor:
+        inputs = [chain.rows[None], noise[None, :, None]]
+        return recur(steps.gains, chain.form, _stationary_start(chain), inputs, length, chain.index)[1][0]
+
+    def innovations(self, chain: Chain, gains: Tensor, data: Tensor, invert: bool = False) -> Tensor:
+        return _linear(steps.colour if invert else steps.innovations, chain, gains[None], data[:, :, None])
+
+    def look_back(self, chain: Chain, gains: Tensor, innovations: Tensor, solve: bool) -> Tensor:
+        step = steps.solve if solve else steps.look_back
+        return _linear(step, chain, gains[None], innovations[:, :, None], reverse=True)
+
+    def variance(self, chain: Chain, gains: Tensor) -> Tensor:
+        start = torch.zeros_like(_stationary_start(chain))
+        inputs = [chain.rows[None], gains[None]]
+        return recur(steps.variance, chain.form, start, inputs, len(gains), chain.index, True)[1][0, :, 0]
+
+    def matmul(self, chain: Chain, data: Tensor) -> Tensor:
+        inputs = (chain.parameters[None, None], data[:, :, None])
+        lower = _linear(steps.lower_product, chain, *inputs)
+        return _linear(steps.upper_product, chain, *inputs, lower[:, :, None], reverse=True)
+
+    def propagate(self, chain: Chain, shocks: Tensor) -> Tensor:
+        return _linear(steps.propagate, chain, shocks)

@@ -1,0 +1,49 @@
+"""Algebra on many small matrices, stored ``[rows, columns, ...]``.
+
+With the batch last, every operation is elementwise over long contiguous runs. That is several
+times faster than ``torch.bmm`` at these sizes.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+_UNROLLED_UP_TO = 6
+
+
+def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``a @ b + plus``."""
+    columns, rows = a.unsqueeze(2).unbind(1), b.unbind(0)
+    result = columns[0] * rows[0] if plus is None else torch.addcmul(plus, columns[0], rows[0])
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        result = result.addcmul_(column, row)
+    return result
+
+
+def transpose(a: Tensor) -> Tensor:
+    return a.transpose(0, 1)
+
+
+def identity_like(a: Tensor) -> Tensor:
+    size = a.shape[0]
+    return torch.eye(size, dtype=a.dtype, device=a.device).view(size, size, *[1] * (a.dim() - 2))
+
+
+def solve(a: Tensor, b: Tensor) -> Tensor:
+    """``a^-1 b`` by unrolled elimination with branch-free pivoting.
+
+    The adjugate formula is shorter, but it cancels catastrophically when the noise is small.
+    """
+    size = a.shape[0]
+    if size > _UNROLLED_UP_TO:
+        found = torch.linalg.solve_ex(a.movedim((0, 1), (-2, -1)), b.movedim((0, 1), (-2, -1))).result
+        return found.movedim((-2, -1), (0, 1))
+    rows = list(torch.cat([a, b], 1).unbind(0))
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = rows[i][0].abs() > rows[k][0].abs()
+            rows[k], rows[i] = torch.where(swap, rows[i], rows[k]), torch.where(swap, rows[k], rows[i])
+        pivot = rows[k][1:] / rows[k][:1]
+        rows = [pivot if i == k else torch.addcmul(r[1:], r[:1], pivot, value=-1) for i, r in enumerate(rows)]
+    return torch.stack(rows)

@@ -1,0 +1,62 @@
+"""One-dimensional inputs in the caller's order, and the sorted steps between them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+_PROBE = 64  # steps inspected before paying for a sort to find the distinct ones
+
+
+class Timeline:
+    """Inputs ``[n]``, or ``[n, B]`` if each series has its own. They may be unsorted or repeat.
+
+    On the CPU, sorted inputs are not moved and equal steps share a transition. Elsewhere those
+    checks would synchronise with the host, so they are skipped.
+    """
+
+    def __init__(self, inputs: Tensor) -> None:
+        if inputs.dim() not in (1, 2) or len(inputs) == 0:
+            raise ValueError(f"Inputs must have shape [n] or [n, series], n > 0; got {list(inputs.shape)}.")
+        self.inputs = inputs = inputs.reshape(len(inputs), -1)
+        inspect = inputs.device.type == "cpu" and not torch.compiler.is_compiling()
+        if inspect or not inputs.is_floating_point():
+            inputs = inputs.double()
+        self.order: Tensor | None = None
+        self.index: Tensor | None = None
+        steps = _steps(inputs)
+        if not inspect or not steps.min() >= 0:
+            inputs, self.order = inputs.sort(dim=0, stable=True)
+            steps = _steps(inputs)
+        if inspect and not bool(inputs[0].isfinite().all() & inputs[-1].isfinite().all()):
+            raise ValueError("Inputs contain NaN or infinity. Mark gaps in the targets, not in the inputs.")
+        if inspect and steps.shape[1] == 1 and not steps.requires_grad:
+            probed = len(steps[:_PROBE].unique())
+            if probed == 1 and bool((steps == steps[0]).all()):
+                steps = steps[:1]
+            elif probed <= _PROBE // 4 < len(steps) <= 100_000:
+                distinct, self.index = steps[:, 0].unique(return_inverse=True)
+                steps = distinct[:, None]
+        self.steps = steps
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def sort(self, values: Tensor) -> Tensor:
+        """Put ``[..., n or 1, B]`` values in time order."""
+        if self.order is None or values.shape[-2] == 1:
+            return values
+        if self.order.shape[1] == 1:
+            return values.index_select(-2, self.order[:, 0])
+        return values.gather(-2, self.order.expand_as(values))
+
+    def unsort(self, values: Tensor) -> Tensor:
+        if self.order is None:
+            return values
+        return torch.empty_like(values).scatter_(-2, self.order.expand_as(values), values)
+
+
+def _steps(inputs: Tensor) -> Tensor:
+    # The chain starts stationary, so any first step is right. Repeating the second keeps even grids even.
+    steps = inputs[1:] - inputs[:-1]
+    return torch.cat([steps[:1] if len(steps) else torch.zeros_like(inputs), steps])
