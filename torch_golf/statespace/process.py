@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..linalg.random import normal
 from .compiled.engine import CompiledEngine
 from .form import Form, matern_form, state_size
 from .interface import Chain, Engine
@@ -112,10 +113,11 @@ class StateSpace:
         low._chain = replace(chain, parameters=chain.parameters.detach().float(), steps=chain.steps.detach())
         return low
 
-    def at(self, inputs: Tensor) -> StateSpace:
-        """The same processes at other inputs."""
-        rates, variances, frequencies = (self._chain.parameters[k::3].T.to(self.dtype) for k in range(3))
-        return StateSpace(inputs, self.form, rates, variances, frequencies, self.engine)
+    def select(self, series: slice = slice(None), inputs: Tensor | None = None) -> StateSpace:
+        """Some of the series, or the same processes at other inputs."""
+        rates, variances, frequencies = (self._chain.parameters[k::3, series].T.to(self.dtype) for k in range(3))
+        timeline = self.timeline if inputs is None else inputs
+        return StateSpace(timeline, self.form, rates, variances, frequencies, self.engine)
 
     def _sorted(self, data: Tensor) -> Tensor:
         shape = (len(self.timeline), self.series)
@@ -156,7 +158,7 @@ class StateSpace:
         chain, n = self.chain, len(self.timeline)
         like = chain.parameters
         shape = (state_size(self.form), count, n, self.series)
-        white = torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+        white = normal(shape, like, generator)
         rows = chain.rows if chain.index is None else chain.rows[chain.index]
         first = correlate(self.form, stationary_matrices(self.form, chain.variances), white[:, :, :1])
         rest = correlate(self.form, noise_matrices(self.form, rows), white)[:, :, 1:]
@@ -177,7 +179,7 @@ class StateSpace:
         if new is None:
             return self, data, noise
         old = self.timeline.inputs
-        process = self.at(torch.cat([old, new.reshape(len(new), -1).expand(-1, old.shape[1])]))
+        process = self.select(inputs=torch.cat([old, new.reshape(len(new), -1).expand(-1, old.shape[1])]))
         rows = (0, 0, 0, len(new))
         return process, torch.nn.functional.pad(data, rows), torch.nn.functional.pad(noise, rows, value=math.inf)
 
@@ -198,7 +200,7 @@ class StateSpace:
         """``[count, n, B]`` joint noise-free draws by Matheron's rule; data is one set or ``count``."""
         process, values, noise = self._extended(data, noise, new_inputs)
         prior = process.sample(count, generator)
-        white = torch.randn(prior.shape, generator=generator, dtype=prior.dtype, device=prior.device)
+        white = normal(prior.shape, prior, generator)
         errors = white * torch.where(noise.isinf(), 1.0, noise).sqrt()
         draws = prior + process.factor(noise).smooth(values - prior - errors)
         return draws if new_inputs is None else draws[:, len(self.timeline) :]
@@ -237,6 +239,11 @@ class Factor:
         """``L white``: turns standard normals into a noisy prior draw. Needs finite noise."""
         scale, invert = self._gains[:, -2].rsqrt(), self._backend.innovations
         return self.process._in_order(lambda z: invert(self._chain, self._gains, z * scale, True), white)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """``[count, n, B]`` prior draws, noise included."""
+        shape = (count, len(self._gains), self.process.series)
+        return self.colour(normal(shape, self._gains, generator)).to(self.process.dtype)
 
     def smooth(self, data: Tensor) -> Tensor:
         """The noise-free posterior mean. Gaps may hold any finite value."""

@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from ..form import Form
 from .emit import FIXED, LANES, PITCH, SOURCE, STEP, TABLE, TARGET, Access, Body, register
-from .runtime import in_parallel
+from ...linalg.runtime import in_parallel
 from .sweeps import SEGMENT, backward_sweep, forward_sweep
 from .trace import Graph, ancestors, differentiate
 

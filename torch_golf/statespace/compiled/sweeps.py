@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .emit import run_step
-from .runtime import jit
+from ...linalg.runtime import jit
 
 SEGMENT = 32  # steps between checkpoints; one segment's carries stay in cache
 

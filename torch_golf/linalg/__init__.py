@@ -1,0 +1,1 @@
+"""Solvers, Kronecker products, eigenvectors and optimisers."""

@@ -1,0 +1,42 @@
+"""Eigenvectors and orthonormal bases whose gradients stay finite."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Eigh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = values.flip(-1), vectors.flip(-1)
+        # A fixed sign makes the vectors continuous in the matrix, which reused random numbers need.
+        vectors = vectors * torch.where(vectors[..., :1, :] < 0, -1.0, 1.0).to(vectors.dtype)
+        ctx.save_for_backward(values, vectors)
+        return values, vectors
+
+    @staticmethod
+    def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> Tensor:
+        values, vectors = ctx.saved_tensors
+        gaps = values[..., None, :] - values[..., :, None]
+        limits = torch.finfo(values.dtype)
+        blur = 100 * limits.eps * values.abs().amax(-1)[..., None, None]
+        inner = (vectors.mT @ vectors_grad) * gaps / (gaps.square() + blur.square() + limits.tiny)
+        return vectors @ ((inner + inner.mT) / 2 + torch.diag_embed(values_grad)) @ vectors.mT
+
+
+def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues, largest first, and eigenvectors.
+
+    Rotations among eigenvalues that rounding cannot tell apart get no gradient, instead of NaN.
+    """
+    return _Eigh.apply(matrix)
+
+
+def orthonormalise(matrix: Tensor) -> Tensor:
+    """Gram-Schmidt on the columns: QR with the signs that make it continuous."""
+    q, r = torch.linalg.qr(matrix)
+    return torch.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -q, q)

@@ -1,0 +1,34 @@
+"""Products with Kronecker matrices, mode by mode."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+
+def mode_product(values: Tensor, matrix: Tensor, mode: int) -> Tensor:
+    """Multiply every fibre along ``mode`` by a dense matrix, without permuting the array."""
+    mode %= values.dim()
+    before, after = values.shape[:mode], values.shape[mode + 1 :]
+    if math.prod(after) == 1:
+        result = values.reshape(-1, values.shape[mode]) @ matrix.T
+    else:
+        stacked = values.reshape(math.prod(before), values.shape[mode], -1)
+        result = torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
+    return result.view(*before, len(matrix), *after)
+
+
+def kron_matmul(factors: Sequence[Tensor], values: Tensor) -> Tensor:
+    """``values @ kron(*factors).T`` for ``[..., columns]`` values."""
+    result = values.unflatten(-1, [factor.shape[1] for factor in factors])
+    for back, factor in enumerate(reversed(factors), 1):
+        result = mode_product(result, factor, -back)
+    return result.flatten(-len(factors))
+
+
+def kron(factors: Sequence[Tensor]) -> Tensor:
+    return reduce(torch.kron, [factor.contiguous() for factor in factors])

@@ -1,0 +1,159 @@
+"""A preconditioner for the gaps of a nearly stationary grid.
+
+Order the missing cells from coarse to fine, and regress each on its best-correlated observed or
+earlier cells (Vecchia, 1988). That gives a sparse Cholesky factor of their posterior precision.
+It only steers conjugate gradients: its error costs iterations, never accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .runtime import in_parallel, jit
+
+_MAX_OFFSETS = 200_000
+
+
+@jit
+def _find(rank: Any, shape: Any, places: Any, offsets: Any, chosen: Any, first: int, last: int) -> None:
+    """For each missing cell, the first offsets that lead to an observed or earlier cell."""
+    for k in range(first, last):
+        found = 0
+        for number in range(len(offsets)):
+            cell = 0
+            for axis in range(len(shape)):
+                position = places[k, axis] + offsets[number, axis]
+                if position < 0 or position >= shape[axis]:
+                    cell = -1
+                    break
+                cell = cell * shape[axis] + position
+            if cell >= 0 and rank[cell] < k:
+                chosen[k, found, 0], chosen[k, found, 1] = number, rank[cell]
+                found += 1
+                if found == chosen.shape[1]:
+                    break
+
+
+@jit
+def _regress(
+    table: Any, shape: Any, offsets: Any, chosen: Any, weights: Any, spread: Any, root: Any, first: int, last: int
+) -> None:
+    """Cholesky-factor each neighbourhood, with the cell itself last, and back-substitute."""
+    for k in range(first, last):
+        size = 0
+        while size < chosen.shape[1] and chosen[k, size, 0] > 0:
+            size += 1
+        same = k > first
+        for i in range(chosen.shape[1]):
+            same = same and chosen[k, i, 0] == chosen[k - 1, i, 0]
+        if same:  # deep inside a gap, the pattern repeats
+            for i in range(size):
+                weights[k, i] = weights[k - 1, i]
+            spread[k] = spread[k - 1]
+            continue
+        for i in range(size + 1):
+            one = chosen[k, i, 0] if i < size else 0
+            for j in range(i + 1):
+                other, lag = chosen[k, j, 0] if j < size else 0, 0
+                for axis in range(len(shape)):
+                    lag = lag * shape[axis] + abs(offsets[one, axis] - offsets[other, axis])
+                total = table[lag]
+                for m in range(j):
+                    total -= root[i, m] * root[j, m]
+                root[i, j] = total * root[j, j] if j < i else 1 / math.sqrt(max(total, 1e-12 * table[0]))
+        spread[k] = 1 / root[size, size]
+        for i in range(size - 1, -1, -1):
+            total = root[size, i]
+            for j in range(i + 1, size):
+                total -= root[j, i] * root[size, j]
+            root[size, i] = weights[k, i] = total * root[i, i]
+
+
+@jit
+def _substitute(starts: Any, columns: Any, weights: Any, spread: Any, x: Any, up: bool, down: bool) -> None:
+    if up:
+        for k in range(len(x) - 1, -1, -1):
+            value = x[k]
+            for entry in range(starts[k], starts[k + 1]):
+                x[columns[entry]] += weights[entry] * value
+            x[k] = value * spread[k]
+    if down:
+        for k in range(len(x)):
+            value = x[k] * spread[k]
+            for entry in range(starts[k], starts[k + 1]):
+                value += weights[entry] * x[columns[entry]]
+            x[k] = value
+
+
+def coarse_to_fine(missing: Tensor) -> Tensor:
+    """Flat indices of the missing cells: sparsest lattice first, and centres before edges."""
+    places = missing.nonzero() + 1
+    stride = (places & -places).amin(1, keepdim=True)
+    odd = (places & stride).ne(0).sum(1)
+    order = torch.argsort(stride[:, 0] * (missing.dim() + 1) + odd, descending=True, stable=True)
+    return missing.flatten().nonzero()[order, 0]
+
+
+def _best_offsets(table: np.ndarray) -> np.ndarray:
+    flat = table.ravel()
+    count = min(flat.size, _MAX_OFFSETS)
+    best = np.argpartition(-flat, count - 1)[:count]
+    best = best[np.lexsort((best, -flat[best]))]
+    offsets = np.stack(np.unravel_index(np.r_[0, best[best > 0]], table.shape), 1).astype(np.int32)
+    for axis in range(table.ndim):
+        moving = offsets[:, axis] > 0
+        offsets = np.repeat(offsets, 1 + moving, axis=0)
+        offsets[np.cumsum(1 + moving)[moving] - 1, axis] *= -1
+    return offsets
+
+
+class NeighbourPreconditioner:
+    """Approximates the posterior covariance of the missing cells as ``C C'``. Runs on the CPU.
+
+    Args:
+        table: the covariance, noise included, at each absolute lag; shaped like the grid.
+        cells: the missing cells, in the order of `coarse_to_fine`.
+    """
+
+    def __init__(self, table: Tensor, cells: Tensor, neighbours: int = 20) -> None:
+        lags, count = np.ascontiguousarray(table.detach().double().numpy()), len(cells)
+        shape, offsets = np.array(lags.shape), _best_offsets(lags)
+        rank = np.full(lags.size, -1, dtype=np.int32)
+        rank[cells.numpy()] = np.arange(count)
+        places = np.stack(np.unravel_index(cells.numpy(), lags.shape), 1)
+        chosen = np.full((count, neighbours, 2), -1, dtype=np.int32)
+        weights, self._spread = np.zeros((count, neighbours)), np.empty(count)
+        parts = torch.get_num_threads()
+
+        def build(part: int) -> None:
+            span = (count * part // parts, count * (part + 1) // parts)
+            root = np.empty((neighbours + 1, neighbours + 1))
+            _find(rank, shape, places, offsets, chosen, *span)
+            _regress(lags.ravel(), shape, offsets, chosen, weights, self._spread, root, *span)
+
+        in_parallel(build, parts)
+        unknown = chosen[:, :, 1] >= 0
+        starts = np.r_[0, unknown.sum(1).cumsum()].astype(np.uint64)  # unsigned: no wrap-around checks
+        self._factor = (starts, chosen[:, :, 1][unknown].astype(np.uint32), weights[unknown].astype(np.float32))
+
+    @property
+    def logdet(self) -> float:
+        """``log|C C'|``."""
+        return 2 * float(np.log(self._spread).sum())
+
+    def __call__(self, values: Tensor, transposed_root: bool = True, root: bool = True) -> Tensor:
+        """``C C' values`` for ``[R, missing]`` values; either factor can be left out."""
+        result = values.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
+        rows, parts = result.numpy(), min(len(values), torch.get_num_threads())
+
+        def sweep(part: int) -> None:
+            for row in rows[part::parts]:
+                _substitute(*self._factor, self._spread, row, transposed_root, root)
+
+        in_parallel(sweep, parts)
+        return result.to(values.dtype)

@@ -1,0 +1,115 @@
+"""Batched preconditioned conjugate gradients. Right-hand sides are the rows of ``[R, N]``."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import ConvergenceWarning
+
+Map = Callable[[Tensor], Tensor]
+
+_SINGLE_GAIN = 1e-4  # how far one float32 round tries to cut the residual
+_MAX_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Tensor
+    iterations: int
+    converged: bool
+    steps: tuple[tuple[Tensor, Tensor], ...] = ()  # the step lengths and direction weights
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def _iterate(matmul: Map, residual: Tensor, direction: Tensor, precondition: Map, goal: Tensor, limit: int) -> Solution:
+    x, energy, steps = torch.zeros_like(residual), _dot(residual, direction), []
+    for iteration in range(limit + 1):
+        active = ~(energy <= goal)
+        if iteration == limit or not active.any() or not energy.isfinite().all():
+            break
+        product = matmul(direction)
+        length = torch.where(active, energy / _dot(direction, product), 0.0)
+        x.addcmul_(length, direction)
+        residual = torch.addcmul(residual, length, product, value=-1)
+        smoothed = precondition(residual)
+        previous, energy = energy, _dot(residual, smoothed)
+        weight = torch.where(active, energy / previous, 0.0)
+        direction = torch.addcmul(smoothed, weight, direction)
+        steps.append((length, weight))
+    return Solution(x, iteration, not bool(active.any()), tuple(steps))
+
+
+@torch.no_grad()
+def pcg(
+    matmul: Map,
+    rhs: Tensor,
+    precondition: Map = lambda residual: residual,
+    *,
+    rtol: float = 1e-10,
+    atol: float = 0.0,
+    start: Tensor | None = None,
+    single: Map | None = None,
+    max_iterations: int = 5000,
+) -> Solution:
+    """Solve ``A x = rhs`` until ``sqrt(r' M^-1 r)`` is below ``atol``, or ``rtol`` of its start.
+
+    If ``single`` is a float32 version of ``matmul``, it does the iterations, and ``matmul`` checks
+    and corrects the result. Should that stall, the solver carries on with ``matmul`` alone.
+
+    Warns:
+        ConvergenceWarning: if the tolerance was not reached.
+    """
+    x = torch.zeros_like(rhs) if start is None else start
+    residual = rhs if start is None else rhs - matmul(start)
+    direction = precondition(residual)
+    energy = _dot(residual, direction)
+    goal = (max(rtol, 10 * torch.finfo(rhs.dtype).eps) ** 2 * energy).clamp_min(atol**2)
+    used = 0
+    for _ in range(_MAX_ROUNDS):
+        if single is None or bool((energy <= goal).all()):
+            break
+        scale = energy.sqrt().clamp_min(1e-300)
+        aim = (0.8 * goal / scale**2).clamp_min(_SINGLE_GAIN**2).float()
+        budget = (max_iterations - used) // 2
+        inner = _iterate(single, (residual / scale).float(), (direction / scale).float(), precondition, aim, budget)
+        used += inner.iterations
+        if not inner.x.sum().isfinite():
+            break
+        x = torch.addcmul(x, scale, inner.x)
+        residual = rhs - matmul(x)
+        direction = precondition(residual)
+        previous, energy = energy, _dot(residual, direction)
+        if bool(((energy > goal) & (energy > 0.25 * previous)).any()):
+            break
+    last = _iterate(matmul, residual, direction, precondition, goal, max_iterations - used)
+    if not last.converged:
+        warnings.warn(
+            f"Conjugate gradients did not converge in {used + last.iterations} iterations, so the result "
+            "is inexact. The covariance is close to singular: raise the noise, or use float64.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return Solution(x + last.x, used + last.iterations, last.converged, last.steps)
+
+
+def lanczos_logdet(matmul: Map, probes: Tensor, rtol: float = 1e-4) -> tuple[Tensor, Tensor]:
+    """A stochastic estimate of ``log|A|`` and its standard error, from rows of unit-variance noise."""
+    steps = pcg(matmul, probes, rtol=rtol).steps
+    lengths, weights = (torch.cat(part, 1).double() for part in zip(*steps, strict=True))
+    estimates = []
+    for length, weight, probe in zip(lengths, weights, probes, strict=True):
+        length, weight = length[length > 0], weight[length > 0][:-1]
+        diagonal = 1 / length
+        diagonal[1:] += weight / length[:-1]
+        values, vectors = torch.linalg.eigh(diagonal.diag() + (weight.sqrt() / length[:-1]).diag(-1))
+        estimates.append(probe.square().sum() * (vectors[0].square() * values.log()).sum())
+    spread, mean = torch.std_mean(torch.stack(estimates).to(probes.dtype))
+    return mean, spread / len(probes) ** 0.5

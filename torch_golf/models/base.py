@@ -1,0 +1,227 @@
+"""The verbs that every model shares."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..files import PathLike
+from ..linalg.random import Seed, as_generator
+from .data import Data, as_coordinates, location_and_scale, require_memory, spacing
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Posterior moments, shaped like the data.
+
+    Attributes:
+        mean, variance: of the noise-free field.
+        filled, filled_variance: of an observation. Where there is one, they are its value and zero.
+        draws: how many random draws the moments rest on; zero if they are exact.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    filled: Tensor
+    filled_variance: Tensor
+    draws: int = 0
+
+
+class LogLikelihood(NamedTuple):
+    value: float
+    standard_error: float = 0.0  # zero if the value is exact
+
+
+@contextmanager
+def progress_bar(shown: bool | None, name: str, total: int | None = None) -> Iterator[Any]:
+    """``None`` shows it only on a terminal."""
+    with tqdm(desc=name, total=total, disable=None if shown is None else not shown, leave=False) as bar:
+        yield bar
+
+
+class Model(ABC):
+    """Subclasses are dataclasses of options. They work on standardised ``[n, p]`` values.
+
+    Attributes:
+        report: how the fit went.
+        notes: JSON data that is saved with the model.
+    """
+
+    _BYTES_PER_CELL = 400
+
+    def __post_init__(self) -> None:
+        self._given: Data | None = None
+        self._state: dict[str, Tensor] = {}
+        self.report: dict[str, Any] = {}
+        self.notes: dict[str, Any] = {}
+
+    @property
+    def _data(self) -> Data:
+        if self._given is None:
+            raise RuntimeError(f"This {type(self).__name__} has no data yet. Call fit first.")
+        return self._given
+
+    def _set_data(self, data: Data) -> None:
+        """Also forgets everything that was derived from the old data or parameters."""
+        self._given = data
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
+
+    def _with_data(self, data: Data) -> Self:
+        other = copy.copy(self)
+        other._state, other.report, other.notes = dict(self._state), dict(self.report), dict(self.notes)
+        other._set_data(data)
+        return other
+
+    @cached_property
+    def _values(self) -> Tensor:
+        return (self._data.values.flatten(1) - self._state["location"]).div_(self._state["scale"])
+
+    def _standardising(self) -> tuple[bool, bool]:
+        """Whether to centre, and whether each output has its own units."""
+        return True, True
+
+    def _check(self, data: Data) -> None:
+        cells = data.values.numel()
+        require_memory(self._memory(data), f"{type(self).__name__} on {cells:,} cells", data.values.device)
+
+    def _memory(self, data: Data) -> float:
+        return self._BYTES_PER_CELL * data.values.numel()
+
+    def _adopt(self, data: Data) -> None:
+        self._check(data)
+        centre, per_output = self._standardising()
+        empty = data.values.flatten(1).isnan().all(0).nonzero()
+        if per_output and len(empty):
+            raise ValueError(f"Output {int(empty[0])} has no observed value, so its scale is unknown. Drop it.")
+        location, scale = location_and_scale(data.values.flatten(1), centre, per_output)
+        self._state = {"location": location, "scale": scale}
+        self._state |= {f"unit.{axis}": spacing(data.coordinates(axis)) for axis in range(data.values.dim())}
+        self.report = {}
+        self._set_data(data)
+
+    def fit(
+        self, values: Any, inputs: Any = None, outputs: Any = None, *, seed: Seed = 0, progress: bool | None = False, **extras: Any
+    ) -> Self:
+        """Learn the parameters, and condition on the data.
+
+        Args:
+            values: ``[n, p]`` or ``[n, p1, p2, ...]``; NaN marks a gap.
+            inputs: ``[n]`` or ``[n, dims]`` coordinates of the first axis. Default: 0, 1, 2, ...
+            outputs: coordinates of each further axis, or None for an axis that has none.
+            progress: show a progress bar; ``None`` shows it on a terminal only.
+            extras: arrays that a particular model takes, such as covariates.
+        """
+        unknown = set(extras) - set(self._extras())
+        if unknown:
+            raise TypeError(f"{type(self).__name__}.fit does not take {sorted(unknown)}; it takes {list(self._extras())}.")
+        self._adopt(Data.checked(values, inputs, outputs, **extras))
+        with torch.no_grad():
+            self._fit(as_generator(seed, self._values.device), progress)
+        return self
+
+    def _extras(self) -> tuple[str, ...]:
+        return ()
+
+    def condition(
+        self, values: Any, inputs: Any = None, outputs: Any = None, *, seed: Seed = 0, **extras: Any
+    ) -> Self:
+        """A copy with the same parameters, conditioned on other data instead. Nothing is refitted."""
+        data, old = Data.checked(values, inputs, outputs, **extras), self._data
+        if data.values.shape[1:] == old.values.shape[1:]:
+            kept = {name: value for name, value in old.extras.items() if name != "input_covariates"}
+            data = replace(data, extras=kept | data.extras, outputs=old.outputs if outputs is None else data.outputs)
+        elif not self._resizable(data):
+            raise ValueError(
+                f"The model was fitted to outputs of shape {list(old.values.shape[1:])}, and the new data has "
+                f"{list(data.values.shape[1:])}. Fit a new model."
+            )
+        if data.inputs.shape[1] != old.inputs.shape[1]:
+            raise ValueError(f"The model was fitted to inputs with {old.inputs.shape[1]} dimension(s). Pass inputs= to match.")
+        self._check(data)
+        other = self._with_data(data)
+        other._state = {name: value.to(data.values.device) for name, value in other._state.items()}
+        with torch.no_grad():
+            other._recondition(as_generator(seed, data.values.device))
+        return other
+
+    def _resizable(self, data: Data) -> bool:
+        return False
+
+    def _recondition(self, generator: torch.Generator) -> None:
+        """Models that sample their posterior must sample it again."""
+
+    def _new_points(self, new_inputs: Any, covariates: Any = None) -> Tensor | None:
+        if new_inputs is None:
+            return None
+        old = self._data.inputs
+        points = as_coordinates(new_inputs, "new_inputs", None, old)
+        if points.shape[1] != old.shape[1]:
+            raise ValueError(f"new_inputs must have {old.shape[1]} column(s), as the training inputs do.")
+        if covariates is None:
+            return points
+        return torch.cat([points, as_coordinates(covariates, "covariates", len(points), old)], 1)
+
+    def _restore(self, values: Tensor, power: int = 1) -> Tensor:
+        """Back to the data's units and shape: ``power`` is 1 for values and 2 for variances."""
+        values = values * self._state["scale"] ** power
+        values = values + self._state["location"] if power == 1 else values
+        return values.unflatten(-1, self._data.values.shape[1:]).to(self._data.dtype)
+
+    def _keep_observed(self, values: Tensor) -> Tensor:
+        given = self._data.values
+        return torch.where(given.isnan(), values, given.to(values))
+
+    def predict(
+        self, new_inputs: Any = None, *, covariates: Any = None, seed: Seed = 0, progress: bool | None = False
+    ) -> Prediction:
+        """Posterior moments at new inputs, or else on the training grid, gaps included."""
+        points = self._new_points(new_inputs, covariates)
+        with torch.no_grad():
+            found = self._predict(points, as_generator(seed, self._values.device), progress)
+        filled, spread = self._restore(found.filled), self._restore(found.filled_variance, 2)
+        if points is None:
+            filled, spread = self._keep_observed(filled), spread * self._data.values.isnan()
+        return Prediction(self._restore(found.mean), self._restore(found.variance, 2), filled, spread, found.draws)
+
+    def sample(
+        self, count: int, new_inputs: Any = None, *, noise: bool = True, covariates: Any = None, seed: Seed = None
+    ) -> Tensor:
+        """``[count, ...]`` joint posterior draws: of observations, or without ``noise`` of the field."""
+        if count < 1:
+            raise ValueError(f"count must be at least 1; got {count}.")
+        points = self._new_points(new_inputs, covariates)
+        require_memory(32 * count * self._values.numel(), f"Holding {count} draws", self._values.device)
+        with torch.no_grad():
+            draws = self._restore(self._sample(count, points, noise, as_generator(seed, self._values.device)))
+        return self._keep_observed(draws) if noise and points is None else draws
+
+    def save(self, path: PathLike) -> None:
+        """Write options, parameters and training data to one safetensors file. See `torch_golf.load`."""
+        from .storage import save
+
+        save(self, path)
+
+    @abstractmethod
+    def _fit(self, generator: torch.Generator, progress: bool | None) -> None: ...
+
+    @abstractmethod
+    def _predict(self, points: Tensor | None, generator: torch.Generator, progress: bool | None) -> Prediction: ...
+
+    @abstractmethod
+    def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor: ...
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

@@ -1,0 +1,131 @@
+"""Checked training data, and the scales that make the models independent of units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+MAX_CELLS_NOTE = "Crop or coarsen the data, or fill it in tiles: pass a Dask-backed DataArray, or use --tile."
+
+
+def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """A float64 copy, on the device of ``like``."""
+    if not isinstance(values, Tensor):
+        array = np.asanyarray(values)
+        if array.dtype.kind not in "fiub":
+            raise TypeError(f"{name} must hold real numbers; got dtype {array.dtype}. Convert it to float first.")
+        values = torch.from_numpy(np.array(np.ma.filled(array.astype(np.float64), np.nan), order="C"))
+    elif values.is_complex():
+        raise TypeError(f"{name} must hold real numbers; fill the real and imaginary parts separately.")
+    return values.detach().to(dtype=torch.float64, device=None if like is None else like.device)
+
+
+def as_coordinates(values: Any, name: str, size: int | None, like: Tensor) -> Tensor:
+    """``[size, dims]``."""
+    points = as_tensor(values, name, like)
+    if points.dim() not in (1, 2) or points.numel() == 0 or size not in (None, len(points)):
+        count = "n" if size is None else size
+        raise ValueError(f"{name} must have shape [{count}] or [{count}, dims]; got {list(points.shape)}.")
+    if not points.isfinite().all():
+        raise ValueError(f"{name} contain NaN or infinity. Only the values may have gaps.")
+    return points.reshape(len(points), -1)
+
+
+def require_memory(needed: float, what: str, device: torch.device | None = None) -> None:
+    """Refuse work that cannot fit, before starting it."""
+    free = torch.cuda.mem_get_info(device)[0] if device is not None and device.type == "cuda" else free_memory()
+    if needed > free:
+        raise MemoryError(f"{what} needs about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free. {MAX_CELLS_NOTE}")
+
+
+def free_memory() -> float:
+    free = float(psutil.virtual_memory().available)
+    try:  # a container's limit is not in the system's figure
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(free, int(limit.read()) - psutil.Process().memory_info().rss)
+    except (OSError, ValueError):
+        return free
+
+
+def spacing(points: Tensor) -> Tensor:
+    """``[dims]`` typical distances between neighbouring points; 1 where all coincide."""
+    steps = []
+    for column in points.T:
+        gaps = column.unique().diff()
+        if len(gaps) == 0:
+            steps.append(column.new_ones(()))
+        else:
+            steps.append(gaps.median() if points.shape[1] == 1 else gaps.sum() / len(points) ** (1 / points.shape[1]))
+    return torch.stack(steps)
+
+
+def roughness(values: Tensor, axis: int) -> float:
+    """Half the mean squared difference between neighbours along an axis; NaN if there are none."""
+    return float(values.diff(dim=axis).square().nanmean() / 2)
+
+
+def location_and_scale(values: Tensor, centre: bool, per_output: bool) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation of ``[n, p]`` values. Constant data gets a scale that changes nothing."""
+    dims = 0 if per_output else (0, 1)
+    blocks = values.split(max(1, 2**22 // values.shape[1]))  # bounds the temporaries on very large data
+    count = torch.stack([(~block.isnan()).sum(dims) for block in blocks]).sum(0)
+    location = torch.stack([block.nansum(dims) for block in blocks]).sum(0) / count * centre
+    squares = torch.stack([(block - location).square().nansum(dims) for block in blocks]).sum(0)
+    scale = (squares / count).sqrt()
+    return location, torch.maximum(scale, 1e-14 * location.abs()).clamp_min(1e-150)
+
+
+@dataclass(frozen=True)
+class Data:
+    """Values ``[n, p1, p2, ...]`` with NaN in the gaps, and the coordinates of each axis."""
+
+    values: Tensor
+    inputs: Tensor  # [n, dims]
+    outputs: tuple[Tensor | None, ...]  # [p_k, dims] for each further axis
+    extras: dict[str, Tensor] = field(default_factory=dict)
+    dtype: torch.dtype = torch.float64  # of the results
+
+    @classmethod
+    def checked(cls, values: Any, inputs: Any = None, outputs: Any = None, **extras: Any) -> Data:
+        dtype = values.dtype if isinstance(values, Tensor) and values.is_floating_point() else torch.float64
+        values = as_tensor(values, "The data")
+        if values.dim() < 2:
+            raise ValueError(f"The data must be inputs by outputs, such as [n, 1]; got shape {list(values.shape)}.")
+        if values.isinf().any():
+            raise ValueError(f"The data holds {int(values.isinf().sum())} infinite value(s). Set them to NaN to fill them.")
+        if values.isnan().all():
+            raise ValueError("The data has no observed value, so there is nothing to learn from.")
+        inputs = as_coordinates(torch.arange(len(values)) if inputs is None else inputs, "inputs", len(values), values)
+        sizes = values.shape[1:]
+        if outputs is None:
+            outputs = [None] * len(sizes)
+        elif not isinstance(outputs, Sequence) or (len(sizes) == 1 and len(outputs) == sizes[0] != 1):
+            outputs = [outputs]
+        if len(outputs) != len(sizes):
+            raise ValueError(f"outputs must list coordinates, or None, for each of the {len(sizes)} output axes.")
+        axes = tuple(
+            None if axis is None else as_coordinates(axis, "outputs", size, values)
+            for axis, size in zip(outputs, sizes, strict=True)
+        )
+        tensors = {name: as_tensor(value, name, values) for name, value in extras.items() if value is not None}
+        return cls(values, inputs, axes, tensors, dtype)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.values), math.prod(self.values.shape[1:])
+
+    def coordinates(self, axis: int) -> Tensor:
+        """``[size, dims]`` of any axis; positions where there are none."""
+        points = (self.inputs, *self.outputs)[axis]
+        return torch.arange(self.values.shape[axis]).to(self.values)[:, None] if points is None else points
+
+    def crop(self, window: tuple[slice, ...]) -> Data:
+        outputs = tuple(None if axis is None else axis[part] for axis, part in zip(self.outputs, window[1:], strict=True))
+        return replace(self, values=self.values[window], inputs=self.inputs[window[0]], outputs=outputs)

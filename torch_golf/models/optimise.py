@@ -1,0 +1,124 @@
+"""Maximum likelihood by quasi-Newton steps, alone or inside accelerated EM."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ConvergenceWarning
+
+Parameters = dict[str, Tensor]
+Loss = Callable[[Parameters], Tensor]
+
+_MEMORY = 4  # past EM steps used for extrapolation
+_MAX_LEAP = 10.0  # an extrapolation may be this many times as long as the plain step
+
+
+class Search:
+    """L-BFGS over named parameters. ``scales`` are their rough uncertainties, which precondition it."""
+
+    def __init__(self, start: Parameters, scales: dict[str, Tensor | float]) -> None:
+        self._start, self._scales = start, scales
+        self._sizes = [start[name].numel() for name in scales]
+        self.position = next(iter(start.values())).new_zeros(sum(self._sizes)).requires_grad_()
+        self._optimiser = torch.optim.LBFGS(
+            [self.position], max_iter=1, max_eval=12, history_size=30, line_search_fn="strong_wolfe",
+            tolerance_grad=1e-12, tolerance_change=1e-14,
+        )  # fmt: skip
+        self.evaluations = 0
+
+    def _named(self, position: Tensor) -> Parameters:
+        parts = zip(self._scales.items(), position.split(self._sizes), strict=True)
+        return self._start | {name: self._start[name] + scale * part.view_as(self._start[name]) for (name, scale), part in parts}
+
+    @property
+    def parameters(self) -> Parameters:
+        return self._named(self.position.detach())
+
+    def minimise(self, loss: Loss, tolerance: float, max_steps: int, share: float = 0.0, bar: Any = None) -> tuple[float, bool]:
+        """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far, a few times running.
+
+        Curvature is remembered from call to call. Returns the fall, and whether the rule was met.
+        """
+        last: list[Tensor] = []
+
+        def closure() -> Tensor:
+            if not last or not torch.equal(last[0], self.position):  # each step starts where the last ended
+                self.evaluations += 1
+                try:
+                    with torch.enable_grad():
+                        value = loss(self._named(self.position))
+                        (gradient,) = torch.autograd.grad(value, self.position)
+                except torch.linalg.LinAlgError:
+                    if not last:
+                        raise
+                    value, gradient = last[1] * math.nan, last[2]
+                if not (value.isfinite() and gradient.isfinite().all()):
+                    if not last:
+                        raise FloatingPointError("The likelihood is not finite at the starting parameters.")
+                    value, gradient = last[1] + 1 + last[1].abs(), torch.zeros_like(gradient)  # turn back
+                last[:] = self.position.detach().clone(), value.detach(), gradient
+            self.position.grad = last[2].clone()
+            return last[1]
+
+        state = self._optimiser.state[self.position]
+        if "t" in state:
+            state["t"] = 0.0  # the loss has changed, so the last step says nothing about its curvature
+        first = current = float(closure())
+        quiet = 0
+        for _ in range(max_steps):
+            self._optimiser.step(closure)
+            previous, current = current, float(closure())
+            quiet = quiet + 1 if previous - current < max(tolerance, share * (first - current)) else 0
+            if bar is not None:
+                bar.update()
+            if quiet == (2 if share else 4):
+                return first - current, True
+        return first - current, False
+
+
+def accelerated_em(position: Tensor, step: Callable[[], float], tolerance: float, max_steps: int, bar: Any) -> tuple[int, bool]:
+    """Iterate ``step``, which moves ``position`` in place and returns its gain, with Anderson mixing.
+
+    Stops when two steps running gain less than ``tolerance``. Returns the count and whether it did.
+    """
+    ends: list[Tensor] = []
+    moves: list[Tensor] = []
+    quiet, previous = 0, math.inf
+    for count in range(1, max_steps + 1):
+        before = position.detach().clone()
+        gain = step()
+        bar.update()
+        quiet = quiet + 1 if gain < tolerance else 0
+        if quiet == 2:
+            return count, True
+        if gain > previous or count <= 2:  # the extrapolation overshot, or the map is not yet linear
+            ends, moves = [], []
+        previous = gain
+        ends, moves = [*ends[-_MEMORY:], position.detach().clone()], [*moves[-_MEMORY:], position.detach() - before]
+        if len(ends) > 1 and count < max_steps:
+            changes = torch.stack(moves).diff(dim=0)
+            gram = changes @ changes.T
+            gram.diagonal().add_(1e-3 * gram.diagonal() + 1e-300)
+            leap = -torch.linalg.solve(gram, changes @ moves[-1]) @ torch.stack(ends).diff(dim=0)
+            position.data += leap * min(1.0, float(_MAX_LEAP * moves[-1].norm() / (leap.norm() + 1e-300)))
+    return max_steps, False
+
+
+def warn_unconverged(name: str, steps: int) -> None:
+    warnings.warn(
+        f"{name} was still improving after {steps} steps. Its predictions are exact for the parameters "
+        "reached; raise max_steps to improve those.",
+        ConvergenceWarning,
+        stacklevel=5,
+    )
+
+
+def bounded(value: Tensor, low: float, high: float) -> Tensor:
+    """``exp(value)``, bent smoothly to stay between ``low`` and ``high``."""
+    return low + 1 / (torch.exp(-value.clamp_min(-600)) + 1 / high)
