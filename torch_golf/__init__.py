@@ -1,0 +1,52 @@
+"""Exact, fast Gaussian processes for large multi-output and gridded data with gaps.
+
+Names load on first use, so that ``torch-golf --help`` does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import distributions, infer, kernels, operators, statespace
+    from .errors import ApproximationWarning, ConvergenceWarning, DataWarning
+    from .filling import FillResult, fill, scores, validate
+    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, CoxProcess, ExactGP, ExactMarginalLogLikelihood, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "BCKL",
+    "GOLF",
+    "GPPCA",
+    "LMC",
+    "OILMM",
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "CoxProcess",
+    "DataWarning",
+    "ExactGP",
+    "ExactMarginalLogLikelihood",
+    "FillResult",
+    "distributions",
+    "fill",
+    "infer",
+    "kernels",
+    "load",
+    "operators",
+    "scores",
+    "statespace",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("distributions", "infer", "kernels", "operators", "statespace", "models"):
+        return import_module(f".{name}", __name__)
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    filling = name in ("FillResult", "fill", "scores", "validate")
+    home = "errors" if name.endswith("Warning") else "filling" if filling else "models"
+    return getattr(import_module(f".{home}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -31,4 +31,4 @@ def kron_matmul(factors: Sequence[Tensor], values: Tensor) -> Tensor:
 
 
 def kron(factors: Sequence[Tensor]) -> Tensor:
-    return reduce(torch.kron, [factor.contiguous() for factor in factors])
+    return reduce(lambda a, b: (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1), factors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -12,6 +13,7 @@ import numba
 import torch
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_PROCESS = os.getpid()
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
@@ -40,7 +42,7 @@ def in_parallel(work: Callable[[int], None], parts: int) -> None:
     """
     if parts == 1:
         return work(0)
-    fork = _openmp_fork()
+    fork = _openmp_fork() if os.getpid() == _PROCESS else None  # OpenMP's threads do not survive a fork
     if fork is None:
         with ThreadPoolExecutor(parts) as pool:
             list(pool.map(work, range(parts)))

@@ -87,9 +87,9 @@ class Model(ABC):
     def _values(self) -> Tensor:
         return (self._data.values.flatten(1) - self._state["location"]).div_(self._state["scale"])
 
-    def _standardising(self) -> tuple[bool, bool]:
-        """Whether to centre, and whether each output has its own units."""
-        return True, True
+    def _standardising(self) -> tuple[str, str]:
+        """What shares a location (``"none"``, ``"all"`` or ``"each"`` output), and what shares a scale."""
+        return "each", "each"
 
     def _check(self, data: Data) -> None:
         cells = data.values.numel()
@@ -100,11 +100,7 @@ class Model(ABC):
 
     def _adopt(self, data: Data) -> None:
         self._check(data)
-        centre, per_output = self._standardising()
-        empty = data.values.flatten(1).isnan().all(0).nonzero()
-        if per_output and len(empty):
-            raise ValueError(f"Output {int(empty[0])} has no observed value, so its scale is unknown. Drop it.")
-        location, scale = location_and_scale(data.values.flatten(1), centre, per_output)
+        location, scale = location_and_scale(data.values.flatten(1), *self._standardising())
         self._state = {"location": location, "scale": scale}
         self._state |= {f"unit.{axis}": spacing(data.coordinates(axis)) for axis in range(data.values.dim())}
         self.report = {}

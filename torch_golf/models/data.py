@@ -71,15 +71,22 @@ def roughness(values: Tensor, axis: int) -> float:
     return float(values.diff(dim=axis).square().nanmean() / 2)
 
 
-def location_and_scale(values: Tensor, centre: bool, per_output: bool) -> tuple[Tensor, Tensor]:
-    """Mean and standard deviation of ``[n, p]`` values. Constant data gets a scale that changes nothing."""
-    dims = 0 if per_output else (0, 1)
+def location_and_scale(values: Tensor, centring: str, scaling: str) -> tuple[Tensor, Tensor]:
+    """Means and standard deviations of ``[n, p]`` values; see `Model._standardising`."""
     blocks = values.split(max(1, 2**22 // values.shape[1]))  # bounds the temporaries on very large data
-    count = torch.stack([(~block.isnan()).sum(dims) for block in blocks]).sum(0)
-    location = torch.stack([block.nansum(dims) for block in blocks]).sum(0) / count * centre
-    squares = torch.stack([(block - location).square().nansum(dims) for block in blocks]).sum(0)
-    scale = (squares / count).sqrt()
-    return location, torch.maximum(scale, 1e-14 * location.abs()).clamp_min(1e-150)
+    count = torch.stack([(~block.isnan()).sum(0) for block in blocks]).sum(0)
+    if scaling == "each" and not count.all():
+        raise ValueError(f"Output {int(count.argmin())} has no observed value, so its scale is unknown. Drop it.")
+    totals = torch.stack([block.nansum(0) for block in blocks]).sum(0)
+    location = totals.sum() / count.sum() * (centring != "none")
+    if centring == "each":
+        location = torch.where(count > 0, totals / count, location)
+    squares = torch.stack([(block - location).square().nansum(0) for block in blocks]).sum(0)
+    if scaling == "none":
+        return location, values.new_ones(())
+    if scaling == "each":
+        return location, torch.maximum((squares / count).sqrt(), 1e-14 * location.abs()).clamp_min(1e-150)
+    return location, torch.maximum((squares.sum() / count.sum()).sqrt(), 1e-14 * location.abs().max()).clamp_min(1e-150)
 
 
 @dataclass(frozen=True)

@@ -23,10 +23,10 @@ from .base import check_choice
 from .bases import kernel_basis, outer_sum, ranks_for
 from .data import Data, roughness
 from .optimise import Parameters, bounded
-from .orthogonal import NOISE_FLOOR, ROUTES, OrthogonalModel
+from .orthogonal import NOISE_FLOOR, OrthogonalModel
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class GOLF(OrthogonalModel):
     """A grid as orthogonal factors along its first axis, with loadings from a kernel over the others.
 
@@ -39,14 +39,10 @@ class GOLF(OrthogonalModel):
         mean: ``"zero"``, ``"constant"``, ``"row"`` (each input has an intercept and coefficients for
             ``output_covariates``), ``"column"`` (each output has them for ``input_covariates``) or
             ``"mixed"`` (both). Coefficients have flat priors and are integrated out.
-        method: ``"em"``, ``"gradient"``, or ``"auto"`` for gradients where the likelihood is cheap.
-        route: ``"direct"``, ``"pcg"``, ``"joint"`` or ``"auto"``; see the architecture page.
-        draws: draws behind the variances on the PCG route.
-        tolerance: stop when a step gains less log likelihood than this per observed cell.
-        max_steps: of EM.
         max_fit_cells: on a larger grid, smooth or shared kernels are learned from windows that
             total this many cells. Predictions always condition on everything.
-        engine: of the Kalman filter.
+
+    See `OrthogonalModel` for the options that control fitting.
     """
 
     nu: float | Sequence[float] = (0.5, 1.5)
@@ -54,28 +50,20 @@ class GOLF(OrthogonalModel):
     rank: int | Sequence[int] | None = None
     output_nu: float = 0.5
     mean: str = "constant"
-    method: str = "auto"
-    route: str = "auto"
-    draws: int = 64
-    tolerance: float = 1e-4
-    max_steps: int = 60
     max_fit_cells: int = 1_000_000
-    engine: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         matern_form(self.nu), matern_form(self.output_nu)
         check_choice("kernels", self.kernels, ("smooth", "shared", "distinct"))
         check_choice("mean", self.mean, ("zero", "constant", "row", "column", "mixed"))
-        check_choice("method", self.method, ("auto", "em", "gradient"))
-        check_choice("route", self.route, ROUTES)
 
     def _extras(self) -> tuple[str, ...]:
         row, column = ("output_covariates",), ("input_covariates",)
         return {"row": row, "column": column, "mixed": row + column}.get(self.mean, ())
 
-    def _standardising(self) -> tuple[bool, bool]:
-        return self.mean != "zero", False
+    def _standardising(self) -> tuple[str, str]:
+        return "none" if self.mean == "zero" else "all", "all"
 
     def _check(self, data: Data) -> None:
         if data.inputs.shape[1] != 1:
@@ -211,7 +199,7 @@ class GOLF(OrthogonalModel):
     def _field(self, parameters: Parameters, inputs: Tensor) -> OrthogonalField:
         eigenvalues, bases = zip(*self._bases(parameters), strict=True)
         latents = StateSpace.matern(inputs[:, 0], self.nu, *self._kernels(parameters, eigenvalues), self.engine)
-        return OrthogonalField(bases, latents, bounded(parameters["noise"], NOISE_FLOOR, 100.0))
+        return OrthogonalField(bases, latents, bounded(parameters["noise"], NOISE_FLOOR, 1e6))
 
     def _preconditioner(self, field: OrthogonalField) -> Map | None:
         axes = [self._data.coordinates(axis) for axis in range(self._data.values.dim())]

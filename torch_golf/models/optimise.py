@@ -40,8 +40,8 @@ class Search:
     def parameters(self) -> Parameters:
         return self._named(self.position.detach())
 
-    def minimise(self, loss: Loss, tolerance: float, max_steps: int, share: float = 0.0, bar: Any = None) -> tuple[float, bool]:
-        """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far, a few times running.
+    def minimise(self, loss: Loss, tolerance: float, max_steps: int, share: float = 0.0, patience: int = 4, bar: Any = None) -> tuple[float, bool]:
+        """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far, ``patience`` times running.
 
         Curvature is remembered from call to call. Returns the fall, and whether the rule was met.
         """
@@ -77,7 +77,7 @@ class Search:
             quiet = quiet + 1 if previous - current < max(tolerance, share * (first - current)) else 0
             if bar is not None:
                 bar.update()
-            if quiet == (2 if share else 4):
+            if quiet == patience:
                 return first - current, True
         return first - current, False
 

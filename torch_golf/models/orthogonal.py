@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,24 +18,43 @@ from ..linalg.random import Seed, as_generator
 from ..operators.fields.gaps import GapSolver, JointGapSolver, separate_series_preconditioner
 from ..operators.fields.orthogonal import OrthogonalField
 from ..operators.fields.trend import Trend
-from ..operators.routes import JOINT_BYTES, JOINT_STATE
+from ..operators.routes import direct_cost, joint_cost
 from ..statespace import StateSpace
 from ..statespace.form import state_size
-from .base import LogLikelihood, Model, Prediction, progress_bar
+from .base import LogLikelihood, Model, Prediction, check_choice, progress_bar
 from .optimise import Loss, Parameters, Search, accelerated_em, warn_unconverged
 from .posterior import FieldPosterior
 
-ROUTES = ("auto", "direct", "joint", "pcg")
 NOISE_FLOOR = 1e-6  # of the data's variance
-_EM_TOLERANCE = 2e-3  # of the solves inside EM, in posterior standard deviations
+_EM_TOLERANCE = 2e-2  # of the solves inside EM, in posterior standard deviations
 
 
+@dataclass(eq=False, kw_only=True)
 class OrthogonalModel(Model):
-    method: str
-    route: str
-    draws: int
-    tolerance: float
-    max_steps: int
+    """Maximum likelihood, then exact conditioning at the fitted parameters.
+
+    Args:
+        method: ``"em"``, ``"gradient"``, or ``"auto"`` for gradients where the likelihood is cheap.
+        route: through the gaps: ``"direct"``, ``"joint"``, ``"pcg"``, or ``"auto"`` to choose by cost.
+        draws: how many draws stand behind the variances on the PCG route.
+        tolerance: stop when steps gain less log likelihood than this per observed cell.
+        max_steps: of EM; gradients may take ten times as many.
+        engine: of the Kalman filter.
+    """
+
+    method: str = "auto"
+    route: str = "auto"
+    draws: int = 64
+    tolerance: float = 1e-4
+    max_steps: int = 60
+    engine: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("method", self.method, ("auto", "em", "gradient"))
+        check_choice("route", self.route, ("auto", "direct", "joint", "pcg"))
+        if self.draws < 2 or self.max_steps < 1:
+            raise ValueError("draws must be at least 2, and max_steps at least 1.")
 
     @abstractmethod
     def _start(self) -> tuple[Parameters, dict[str, Tensor | float]]:
@@ -86,18 +105,19 @@ class OrthogonalModel(Model):
         """Rough nanoseconds to factor by the direct and joint routes; infinite where they cannot."""
         trend, cells = self._trend(), self._values.numel()
         size = len(self._cells) + (trend.size if trend else 0)
-        each = 30 if isinstance(field.latents, StateSpace) else 30 + field.rows / 4
-        direct = 0.0 if size <= 2 else each * size * cells + size**3 / 30
-        if trend or not isinstance(field.latents, StateSpace):
+        direct = 0.0 if size <= 2 else direct_cost(field.latents, field.rows, cells, size)
+        if not self._has_joint(field):
             return direct, math.inf
         series = field.latents.series if field.residual is None else field.outputs
-        state = series * (state_size(field.latents.form) + isinstance(field.latent_noise, Tensor))
-        fits = state <= JOINT_STATE and 8 * state * cells <= JOINT_BYTES and cells and self._values.is_cpu
-        return direct, cells * (100 + state**2 / 4) if fits or self.route == "joint" else math.inf
+        state = series * (state_size(field.latents.form) + isinstance(field.latent_noise, Tensor))  # type: ignore[union-attr]
+        return direct, joint_cost(state, cells - len(self._cells), self._values.is_cpu)
+
+    def _has_joint(self, field: OrthogonalField) -> bool:
+        return isinstance(field.latents, StateSpace) and self._trend() is None
 
     def _choose_route(self, field: OrthogonalField) -> str:
         direct, joint = self._costs(field)
-        if self.route == "joint" and math.isinf(joint):
+        if self.route == "joint" and not self._has_joint(field):
             raise ValueError("route='joint' needs one-dimensional inputs, state-space latents and no trend.")
         if self.route != "auto":
             return self.route
@@ -137,7 +157,7 @@ class OrthogonalModel(Model):
             if not solver.size:
                 return self._blanked[None]
             prior = field.sample(count, as_generator(seed, generator.device))
-            unknowns = solver.solve(torch.cat([values, prior]), _EM_TOLERANCE * 10, unknowns)
+            unknowns = solver.solve(torch.cat([values, prior]), _EM_TOLERANCE, unknowns)
             self.report["solver_iterations"] = self.report.get("solver_iterations", 0) + solver.iterations
             fields = solver.residual(unknowns)
             fields[0] += self._blanked
@@ -178,7 +198,7 @@ class OrthogonalModel(Model):
                 def step() -> float:
                     pairs = [(part, expect(search.parameters)) for part, expect in zip(parts, expectations, strict=True)]
                     loss = total(lambda parameters: [part._expected_loss(parameters, fields) for part, fields in pairs])
-                    return search.minimise(loss, self.tolerance / 10, 15, share=0.05)[0]
+                    return search.minimise(loss, self.tolerance / 10, 15, share=0.05, patience=2)[0]
 
                 steps, converged = accelerated_em(search.position, step, self.tolerance, self.max_steps, bar)
                 self.report |= {"method": "Monte Carlo EM", "steps": steps}

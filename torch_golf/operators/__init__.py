@@ -1,1 +1,15 @@
+"""`LinearOperator`s whose products, solves, determinants and draws use their structure at every size."""
 
+from .lmc import LMCLinearOperator
+from .lmc_precision import LMCPrecisionLinearOperator
+from .observed import ObservedLinearOperator
+from .orthogonal_mixing import OrthogonalMixingLinearOperator
+from .state_space import StateSpaceLinearOperator
+
+__all__ = [
+    "LMCLinearOperator",
+    "LMCPrecisionLinearOperator",
+    "ObservedLinearOperator",
+    "OrthogonalMixingLinearOperator",
+    "StateSpaceLinearOperator",
+]

@@ -1,0 +1,56 @@
+"""What our kernels share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..operators.state_space import same_inputs
+
+
+class Learned:
+    """A constrained parameter ``name``, stored as ``raw_name`` in GPyTorch's way."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name, self.raw = name, f"raw_{name}"
+
+    def __get__(self, kernel: Any, owner: type | None = None) -> Any:
+        return self if kernel is None else getattr(kernel, f"{self.raw}_constraint").transform(getattr(kernel, self.raw))
+
+    def __set__(self, kernel: Any, value: Any) -> None:
+        raw = getattr(kernel, self.raw)
+        value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+        kernel.initialize(**{self.raw: getattr(kernel, f"{self.raw}_constraint").inverse_transform(value)})
+
+    def register(self, kernel: Any, shape: tuple[int, ...], prior: Any, constraint: Any) -> None:
+        kernel.register_parameter(self.raw, torch.nn.Parameter(torch.zeros(shape)))
+        kernel.register_constraint(self.raw, constraint or Positive())
+        if prior is not None:
+            kernel.register_prior(f"{self.name}_prior", prior, self.__get__, self.__set__)
+
+
+def between(x1: Tensor, x2: Tensor, square: Callable[[Tensor], Any], outputs: int = 1) -> Any:
+    """``square(x1)`` if the inputs are the same, and otherwise a block of ``square`` on both together."""
+    if x1.shape[-2] == x2.shape[-2] and x1.dim() >= x2.dim() and same_inputs(x1, x2):
+        return square(x1)
+    batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+    both = square(torch.cat([x.expand(*batch, *x.shape[-2:]) for x in (x1, x2)], -2))
+    return both[..., : x1.shape[-2] * outputs, x1.shape[-2] * outputs :]
+
+
+class StructuredKernel(Kernel):
+    """A kernel that builds one of our operators from a single set of inputs."""
+
+    def _operator(self, x: Tensor) -> Any:
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any) -> Any:
+        if last_dim_is_batch:
+            raise NotImplementedError(f"{type(self).__name__} does not take last_dim_is_batch; use a batch_shape.")
+        operator = between(x1, x2, self._operator, self.num_outputs_per_input(x1, x2))
+        return operator.diagonal().contiguous() if diag else operator

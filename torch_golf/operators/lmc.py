@@ -1,0 +1,109 @@
+"""The covariance of the linear model of coregionalization."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from linear_operator import to_linear_operator
+from linear_operator.operators import LinearOperator, RootLinearOperator
+from torch import Tensor
+
+from ..linalg.random import normal
+from .base import NoisyOperator
+from .fields.latents import Latents, MatrixLatents
+from .state_space import StateSpaceLinearOperator
+
+
+def as_latents(operator: LinearOperator) -> Latents:
+    """A batch of covariances, flattened, in the cheapest form that is exact."""
+    if isinstance(operator, StateSpaceLinearOperator) and operator.noise is None:
+        return operator.process()
+    is_root = isinstance(operator, RootLinearOperator)
+    matrix = (operator.root if is_root else operator).to_dense()
+    return MatrixLatents(matrix.reshape(-1, *matrix.shape[-2:]), is_root)
+
+
+def sandwich(left: Tensor, middle: Any, columns: Tensor) -> Tensor:
+    """``sum_l middle_l (x) left_l left_l'`` times interleaved columns; ``middle`` maps ``[..., m, n, k]``."""
+    grid = columns.unflatten(-2, (-1, left.shape[-2]))
+    inner = middle(torch.einsum("...pm,...npk->...mnk", left, grid))
+    return torch.einsum("...pm,...mnk->...npk", left, inner).flatten(-3, -2)
+
+
+class LMCLinearOperator(NoisyOperator):
+    """``sum_l K_l (x) a_l a_l'`` plus diagonal noise, for data laid out inputs by outputs.
+
+    Products cost ``m`` latent products. So do solves and the determinant if the mixing matrix is
+    square and there is no noise; otherwise they take the cheapest exact route.
+
+    Args:
+        mixing: ``[..., p, m]``, the paper's A.
+        latents: ``[..., m, n, n]`` covariances.
+        noise: ``[..., n or 1, p or 1]`` variances.
+    """
+
+    def __init__(self, mixing: Tensor, latents: LinearOperator | Tensor, noise: Tensor | None = None) -> None:
+        latents = to_linear_operator(latents).evaluate_kernel()
+        if latents.dim() < 3 or mixing.dim() < 2 or latents.shape[-3] != mixing.shape[-1] or not latents.is_square:
+            raise ValueError(
+                f"Expected mixing [..., p, m] and latents [..., m, n, n]; got {list(mixing.shape)} and {list(latents.shape)}."
+            )
+        super().__init__((mixing, 2), (latents, 3), *([] if noise is None else [(noise, 2)]))
+        self.latents, self.noise = self._args[1], None if noise is None else self._args[2]
+        self.grid = (latents.shape[-1], mixing.shape[-2])
+
+    @property
+    def mixing(self) -> Tensor:
+        return self._args[0]
+
+    def _size(self) -> torch.Size:
+        return torch.Size((*self._batch, *[self.grid[0] * self.grid[1]] * 2))
+
+    def _flat_noise(self) -> Tensor:
+        assert self.noise is not None
+        return self.noise.expand(*self._batch, *self.grid).flatten(-2)
+
+    def _product(self, columns: Tensor) -> Tensor:
+        product = sandwich(self.mixing, self.latents.matmul, columns)
+        return product if self.noise is None else torch.addcmul(product, self._flat_noise()[..., None], columns)
+
+    def _diagonal(self) -> Tensor:
+        diagonal = (self.mixing.square() @ self.latents.diagonal()).mT.flatten(-2)
+        return diagonal if self.noise is None else diagonal + self._flat_noise()
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        p, mixing = self.grid[1], self.mixing
+        each = torch.arange(mixing.shape[-1], device=self.device)
+        indices = (row_index // p, col_index // p, *batch_indices)
+        latents = self.latents._get_indices(*torch.broadcast_tensors(*(index[..., None] for index in indices), each))
+        entries = (mixing[(*batch_indices, row_index % p)] * mixing[(*batch_indices, col_index % p)] * latents).sum(-1)
+        if self.noise is None:
+            return entries
+        return entries + self._flat_noise()[(*batch_indices, row_index)] * (row_index == col_index)
+
+    def _with_noise(self, noise: Tensor) -> Any:
+        noise = noise[..., None] if noise.shape[-1] == 1 else noise.unflatten(-1, self.grid)
+        return type(self)(self._args[0], self.latents, noise if self.noise is None else self.noise + noise)
+
+    def _scaled(self, constant: Tensor) -> Any:
+        batch = torch.broadcast_shapes(self._batch, constant.shape)
+        latents = scale_latents(self._expand_batch(batch).latents, constant[..., None])
+        return type(self)(self._args[0], latents, None if self.noise is None else self.noise * constant[..., None, None])
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        latents = as_latents(self.latents).sample(count, generator).unflatten(-1, (*self._batch, -1)).movedim(1, -2)
+        draws = latents @ self.mixing.mT
+        if self.noise is not None:
+            draws = draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
+        return draws.flatten(-2)
+
+
+def scale_latents(latents: LinearOperator, scales: Tensor) -> LinearOperator:
+    """Multiply ``[..., m]`` covariances by non-negative scales, keeping roots as roots."""
+    scales = scales[..., None, None]
+    if isinstance(latents, RootLinearOperator):
+        return type(latents)(latents.root.to_dense() * scales.sqrt())
+    if isinstance(latents, StateSpaceLinearOperator):
+        return latents.mul(scales)
+    return to_linear_operator(latents.to_dense() * scales)

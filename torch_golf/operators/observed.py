@@ -1,0 +1,64 @@
+"""A covariance restricted to the entries that were observed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .base import StructuredOperator, noise_diagonal
+from .routes import condition
+from .submatrix import Constant, SubmatrixLinearOperator, spread
+
+
+class ObservedLinearOperator(SubmatrixLinearOperator):
+    """``base[observed][:, observed]``, whose solves and determinant use the structure of ``base``.
+
+    Args:
+        base: a covariance, noise included.
+        observed: booleans, one for each row of ``base``; ``[n, p]`` is flattened.
+        route: see `route`; ``"auto"`` chooses by cost.
+    """
+
+    def __init__(self, base: LinearOperator, observed: Tensor | Constant, route: str = "auto") -> None:
+        mask = Constant.of(observed).tensor
+        if mask.dtype != torch.bool or mask.numel() != base.shape[-1]:
+            raise ValueError(f"observed must be {base.shape[-1]} booleans; got {mask.numel()} of {mask.dtype}.")
+        StructuredOperator.__init__(self, (base, 2), observed=Constant(mask), route=route)
+        self.base, self.observed = base, mask.flatten().to(base.device)
+        self.rows = self.columns = mask.flatten().nonzero()[:, 0].to(base.device)
+
+    def _route(self) -> Any:
+        return condition(self.base, self.observed, self._kwargs["route"])
+
+    @property
+    def route(self) -> str:
+        """The algorithm behind solves and determinants."""
+        return self._route().name
+
+    def _transpose_nonbatch(self) -> Any:
+        return self
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Tensor:
+        if num_tridiag:
+            return super()._solve(rhs, preconditioner, num_tridiag)
+        return super()._solve(spread(rhs, self.rows, self.base.shape[-1])).index_select(-2, self.rows)
+
+    def _quad_logdet(self, rhs: Tensor | None) -> tuple[Tensor | None, Tensor]:
+        return super()._quad_logdet(None if rhs is None else spread(rhs, self.rows, self.base.shape[-1]))
+
+    def add_diagonal(self, diag: Tensor) -> Any:
+        if diag.dim() and diag.shape[-1] > 1:
+            diag = spread(diag[..., None], self.rows, self.base.shape[-1])[..., 0]
+        return ObservedLinearOperator(self.base.add_diagonal(diag), **self._kwargs)
+
+    def __add__(self, other: Any) -> Any:
+        diagonal = noise_diagonal(other)
+        return super().__add__(other) if diagonal is None else self.add_diagonal(diagonal)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        if isinstance(self.base, StructuredOperator):
+            return self.base.sample(count, generator).index_select(-1, self.rows)
+        return super().sample(count, generator)

@@ -1,0 +1,125 @@
+"""The covariance of a state-space process."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.random import normal
+from ..statespace import StateSpace
+from ..statespace.form import Form, correlation
+from ..statespace.matrices import TensorOps
+from .base import NoisyOperator
+
+
+def to_series(columns: Tensor) -> Tensor:
+    """``[..., n, k]`` to ``[k, n, B]``."""
+    return columns.reshape(-1, *columns.shape[-2:]).transpose(0, 2)
+
+
+def from_series(series: Tensor, batch: torch.Size) -> Tensor:
+    return series.transpose(0, 2).reshape(*batch, series.shape[1], len(series))
+
+
+class StateSpaceLinearOperator(NoisyOperator):
+    """A sum of Matérn terms on one axis, plus diagonal noise. Everything costs O(n).
+
+    Args:
+        inputs: ``[..., n]``, in any order.
+        rates: ``[..., terms]``, each ``sqrt(2 nu) / lengthscale``.
+        variances: ``[..., terms]``.
+        frequencies: ``[..., terms]`` angular frequencies of the terms that oscillate.
+        noise: ``[..., n or 1]`` variances.
+        form: one `Term` for each term.
+        engine: ``"compiled"``, ``"scan"``, or ``"auto"`` to choose by device.
+    """
+
+    def __init__(
+        self,
+        inputs: Tensor,
+        rates: Tensor,
+        variances: Tensor,
+        frequencies: Tensor | None = None,
+        noise: Tensor | None = None,
+        *,
+        form: Form,
+        engine: str = "auto",
+    ) -> None:
+        frequencies = torch.zeros_like(rates) if frequencies is None else frequencies
+        if not rates.shape[-1] == variances.shape[-1] == frequencies.shape[-1] == len(form):
+            raise ValueError(f"rates, variances and frequencies must end in {len(form)}, the number of terms.")
+        parts = [part for part in (inputs, rates, variances, frequencies, noise) if part is not None]
+        super().__init__(*((part, 1) for part in parts), form=tuple(form), engine=engine)
+        self.inputs, self.rates, self.variances, self.frequencies = self._args[:4]
+        self.noise = None if noise is None else self._args[4]
+        self.form, self.engine = tuple(form), engine
+
+    def _size(self) -> torch.Size:
+        return torch.Size((*self._batch, self.inputs.shape[-1], self.inputs.shape[-1]))
+
+    def process(self) -> StateSpace:
+        """The noise-free processes, with the batch flattened."""
+        inputs = self.inputs
+        first = inputs[(0,) * len(self._batch)]
+        expanded = all(size == 1 or not step for size, step in zip(self._batch, inputs.stride(), strict=False))
+        shared = expanded or (inputs.is_cpu and not inputs.requires_grad and bool((inputs == first).all()))
+        parameters = (part.reshape(-1, len(self.form)) for part in self._args[1:4])
+        times = first if shared else inputs.reshape(-1, len(first)).T
+        return StateSpace(times, self.form, *parameters, engine=self.engine)  # type: ignore[misc]
+
+    def series_noise(self) -> Tensor:
+        """``[n or 1, B]``."""
+        return self.rates.new_zeros(1, 1) if self.noise is None else to_series(self.noise[..., None])[0]
+
+    def _product(self, columns: Tensor) -> Tensor:
+        product = from_series(self.process().matmul(to_series(columns)), self._batch)
+        return product if self.noise is None else torch.addcmul(product, self.noise[..., None], columns)
+
+    def _diagonal(self) -> Tensor:
+        diagonal = self.variances.sum(-1, keepdim=True).expand_as(self.inputs)
+        return diagonal if self.noise is None else diagonal + self.noise
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        distance = (self.inputs[(*batch_indices, row_index)] - self.inputs[(*batch_indices, col_index)]).abs()
+        rates, variances, frequencies = (part[batch_indices] for part in self._args[1:4])
+        entries = sum(
+            variances[..., k] * correlation(TensorOps, term, distance, rates[..., k], frequencies[..., k])
+            for k, term in enumerate(self.form)
+        )
+        if self.noise is None:
+            return entries
+        return entries + self.noise.expand_as(self.inputs)[(*batch_indices, row_index)] * (row_index == col_index)
+
+    def _with_noise(self, noise: Tensor) -> Any:
+        return type(self)(*self._args[:4], noise if self.noise is None else self.noise + noise, **self._kwargs)
+
+    def _scaled(self, constant: Tensor) -> Any:
+        constant = constant[..., None]
+        noise = None if self.noise is None else self.noise * constant
+        return type(self)(self.inputs, self.rates, self.variances * constant, self.frequencies, noise, **self._kwargs)
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, StateSpaceLinearOperator) or not same_inputs(self.inputs, other.inputs):
+            return super().__add__(other)
+        batch = torch.broadcast_shapes(self._batch, other._batch)
+        pairs = zip(self._args[1:4], other._args[1:4], strict=True)
+        joined = (torch.cat([part.expand(*batch, -1) for part in pair], -1) for pair in pairs)
+        total = type(self)(self.inputs, *joined, self.noise, form=self.form + other.form, engine=self.engine)
+        return total if other.noise is None else total._with_noise(other.noise)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        draws = from_series(self.process().sample(count, generator), self._batch).movedim(-1, 0)
+        return draws if self.noise is None else draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
+
+
+def same_inputs(a: Tensor, b: Tensor) -> bool:
+    """Views of the same memory are recognised without reading it, which would synchronise a GPU."""
+    if a is b or (a.shape == b.shape and a.stride() == b.stride() and a.data_ptr() == b.data_ptr()):
+        return True
+    try:
+        a, b = torch.broadcast_tensors(a, b) if a.shape[-1:] == b.shape[-1:] else (a, b)
+    except RuntimeError:
+        return False
+    return torch.equal(a, b)
