@@ -10,11 +10,12 @@ if TYPE_CHECKING:
     from . import distributions, infer, kernels, operators, statespace
     from .errors import ApproximationWarning, ConvergenceWarning, DataWarning
     from .filling import FillResult, fill, scores, validate
-    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, CoxProcess, ExactGP, ExactMarginalLogLikelihood, load
+    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, ExactGP, ExactMarginalLogLikelihood, load
 
 __version__ = "0.1.0"
 __all__ = [
     "BCKL",
+    "BayesianGOLF",
     "GOLF",
     "GPPCA",
     "LMC",

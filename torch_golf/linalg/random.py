@@ -32,3 +32,9 @@ def uniform(shape: Sequence[int], like: Tensor, generator: torch.Generator | Non
 def gamma(concentration: Tensor, generator: torch.Generator | None) -> Tensor:
     """Reparameterised draws at unit rate. ``torch.distributions.Gamma`` takes no generator."""
     return torch._standard_gamma(concentration, generator=generator)
+
+
+def from_precision(root: Tensor, linear: Tensor, generator: torch.Generator | None) -> Tensor:
+    """A Gaussian draw with precision ``root @ root.mT`` and mean ``precision^-1 linear``; batched."""
+    half = torch.linalg.solve_triangular(root, linear[..., None], upper=False)
+    return torch.linalg.solve_triangular(root.mT, half + normal(half.shape, half, generator), upper=True)[..., 0]

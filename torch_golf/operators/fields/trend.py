@@ -5,6 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...linalg.random import from_precision, normal
+from .orthogonal import OrthogonalField
+
 
 class Trend:
     """The mean ``B_out H_out' + H_in B_in + c`` of an ``[n, p]`` array, in orthonormal coordinates.
@@ -73,6 +76,19 @@ class Trend:
         if self._inputs is not None:
             parts.append((self._inputs.T @ data).flatten(1))
         return torch.cat(parts, 1)
+
+    def draw_per_output(self, field: OrthogonalField, data: Tensor, generator: torch.Generator) -> Tensor:
+        """A posterior draw of a mean that has only ``of_inputs``, given the complete ``[n, p]`` grid.
+
+        Such a mean splits along the loadings, so each factor is its own generalised least squares.
+        """
+        basis = self._inputs
+        assert basis is not None and self._outputs is None and field.scale is None and field.residual is None
+        solved = field.factors[0].solve(basis.T[..., None].expand(-1, -1, field.latents.series))
+        root = torch.linalg.cholesky(torch.einsum("atl,tb->lab", solved, basis))
+        inside = from_precision(root, (solved * field.project(data)).sum(1).T, generator).T
+        rest = basis.T @ data + field.noise.sqrt() * normal((basis.shape[1], self.shape[1]), data, generator)
+        return basis @ (rest + field.mix(inside - field.project(rest)))
 
 
 def _orthonormal(covariates: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,122 @@
+"""Running a model's Markov chains in bounded memory, with checkpoints."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..files import check_writable, read_tensors, write_tensors
+
+State = dict[str, Tensor]
+
+_KEPT_NUMBERS = 2 * 10**7
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A transition must depend on nothing but the state and the generator, or resuming would differ.
+
+    Entries of the state that start with an underscore are not kept with the draws.
+    """
+
+    start: Callable[[int, torch.Generator], State]  # of a numbered chain
+    step: Callable[[State, torch.Generator, int], None]  # in place; the warm-up count, or 0 after it
+    traced: Callable[[State], State]  # small, recorded at every draw
+    fields: Callable[[State], State]  # large, summarised by running moments
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    seconds: float
+    fingerprint: str  # of everything that determines the run
+
+
+def under(prefix: str, tensors: State) -> State:
+    return {name[len(prefix) + 1 :]: value for name, value in tensors.items() if name.startswith(f"{prefix}.")}
+
+
+def _prefixed(prefix: str, tensors: State) -> State:
+    return {f"{prefix}.{name}": value for name, value in tensors.items()}
+
+
+def _accumulate(record: State, fields: State, count: int) -> None:
+    """Welford's update of ``mean.*`` and ``variance.*``."""
+    for name, value in fields.items():
+        if count == 1:
+            record[f"mean.{name}"], record[f"variance.{name}"] = torch.zeros_like(value), torch.zeros_like(value)
+        change = value - record[f"mean.{name}"]
+        record[f"mean.{name}"].add_(change, alpha=1 / count)
+        record[f"variance.{name}"].mul_(1 - 1 / count).addcmul_(change, change, value=(count - 1) / count**2)
+
+
+def _store(record: State, prefix: str, values: State, place: int, places: int) -> None:
+    for name, value in _prefixed(prefix, values).items():
+        if name not in record:
+            record[name] = value.new_zeros(places, *value.shape)
+        record[name][place] = value
+
+
+def _resume(checkpoint: Checkpoint | None, generator: torch.Generator) -> tuple[int, State, State]:
+    if checkpoint is None:
+        return 0, {}, {}
+    check_writable(checkpoint.path)
+    if not checkpoint.path.exists():
+        return 0, {}, {}
+    tensors, header = read_tensors(checkpoint.path, "checkpoint")
+    if header["fingerprint"] != checkpoint.fingerprint:
+        raise ValueError(f"{checkpoint.path} belongs to a run with other data, options or seed. Delete it, or choose another path.")
+    generator.set_state(tensors.pop("generator"))
+    tensors = {name: value.to(generator.device) for name, value in tensors.items()}
+    return header["done"], under("state", tensors), under("record", tensors)
+
+
+def _schedule(done: int, chains: int, warmup: int, samples: int) -> Iterator[tuple[int, int, int]]:
+    for total in range(done, chains * (warmup + samples)):
+        yield total + 1, *divmod(total, warmup + samples)
+
+
+def run_chains(
+    sampler: Sampler,
+    chains: int,
+    warmup: int,
+    samples: int,
+    keep: int,
+    generator: torch.Generator,
+    bar: Any,
+    checkpoint: Checkpoint | None = None,
+) -> State:
+    """Run the chains one after another.
+
+    Returns ``trace.*`` as ``[chains, samples, ...]``, ``mean.*`` and ``variance.*`` of the fields,
+    and ``kept.*``: up to ``keep`` evenly spaced states, fewer if they are large.
+    """
+    done, state, record = _resume(checkpoint, generator)
+    bar.update(done)
+    saved_at = time.monotonic()
+    for count, chain, iteration in _schedule(done, chains, warmup, samples):
+        if iteration == 0:
+            state = sampler.start(chain, generator)
+        sampler.step(state, generator, iteration + 1 if iteration < warmup else 0)
+        # Reloaded tensors are contiguous, and a sum's rounding depends on the layout.
+        state = {name: value.contiguous() for name, value in state.items()}
+        if iteration >= warmup:
+            draw = iteration - warmup
+            _store(record, "trace", sampler.traced(state), chain * samples + draw, chains * samples)
+            _accumulate(record, sampler.fields(state), chain * samples + draw + 1)
+            lasting = {name: value for name, value in state.items() if not name.startswith("_")}
+            each = max(1, min(samples, min(keep, _KEPT_NUMBERS // sum(v.numel() for v in lasting.values())) // chains))
+            if (draw + 1) * each // samples > draw * each // samples:
+                _store(record, "kept", lasting, draw * each // samples * chains + chain, each * chains)
+        bar.update()
+        if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
+            tensors = _prefixed("state", state) | _prefixed("record", record) | {"generator": generator.get_state()}
+            write_tensors(checkpoint.path, "checkpoint", tensors, {"fingerprint": checkpoint.fingerprint, "done": count})
+            saved_at = time.monotonic()
+    return {name: value.unflatten(0, (chains, samples)) if name.startswith("trace.") else value for name, value in record.items()}
