@@ -168,3 +168,53 @@ def test_column_mean_draws_follow_generalised_least_squares():
     spread = design @ (design.T @ precision @ design).inverse() @ design.T
     draws = torch.stack([golf._mean.draw_per_output(field, y, generator) for _ in range(2000)])
     oracle.assert_gaussian(draws, spread @ precision @ y.flatten(), spread)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "options"),
+    [
+        ([torch.arange(3.0)], {"components": 2}),
+        ([torch.arange(2.0), None], {"components": 1, "cross_covariance": "wishart", "noise": "per_variable"}),
+    ],
+)
+def test_bckl_joint_distribution(outputs, options, monkeypatch):
+    monkeypatch.setattr(tg.models.bckl_local, "VARIANCE_PRIOR", (3.0, 2.0))
+    values = torch.randn(3, *(2 if axis is None else len(axis) for axis in outputs))
+    values[1, 1] = math.nan
+    values.view(-1)[0] = math.nan
+    model = tg.BCKL(rank=2, taper_range=4.0, noise_prior=(4, 12), **options)
+
+    def statistics(state):
+        logs = torch.cat([state["lengthscale.0"], state["lengthscale.1"], state["reach"].flatten()])
+        variances = state["cross"].diagonal(dim1=1, dim2=2)
+        unit = [state["factor.0"].square(), state["factor.1"].square(), state["precision.2"].diagonal()]
+        unit += [state["local"][0, 1, 1].square() / variances[0], 3 / state["noise"], 2 / 3 / variances]
+        return [logs.mean(), logs[:4].square().mean(), logs[4:].square().mean(), *(each.mean() for each in unit)]
+
+    assert_chain_mean(geweke(model, Data.checked(values, None, outputs), statistics, 2000), torch.tensor([0.0] + [1.0] * 8))
+
+
+def test_bckl_beats_each_of_its_parts_and_separates_them():
+    t = torch.arange(40.0)
+    whole = 2 * torch.outer(torch.sin(t / 2), torch.cos(t / 3))
+    root = torch.linalg.cholesky(oracle.matern(t, t, 1.5, 2.0))
+    clean = whole + 0.5 * root @ torch.randn(40, 40) @ root.T
+    y = oracle.with_gaps(clean + 0.1 * torch.randn(40, 40), 0.6)
+    fits = [
+        tg.BCKL(**{"rank": 2, "warmup": 80, "samples": 40} | options).fit(y, t, t)
+        for options in ({}, {"rank": 0}, {"components": 0}, {"components": 0, "kernelized": False})
+    ]
+    errors = [(fit.predict().filled - clean)[y.isnan()].square().mean() for fit in fits]
+    assert errors[0] < min(errors[1:])
+    assert torch.corrcoef(torch.stack([fits[0].global_part.flatten(), whole.flatten()]))[0, 1] > 0.95
+    oracle.close(fits[0].global_part + fits[0].local_part, fits[0].predict().mean)
+
+
+def test_bckl_borrows_along_a_graph_in_a_tensor_of_order_four():
+    order = torch.randperm(12)
+    ring = torch.eye(12).roll(1, 0) + torch.eye(12).roll(-1, 0)
+    clean = torch.sin(order * math.pi / 6)[:, None, None, None] * (1 + torch.rand(4, 3, 2))
+    y = clean + 0.05 * torch.randn(clean.shape)
+    y[order == 3] = math.nan
+    model = tg.BCKL(rank=2, components=1, warmup=60, samples=40).fit(y, graphs={0: ring[order][:, order]})
+    assert (model.predict().mean - clean)[order == 3].abs().mean() < 0.3

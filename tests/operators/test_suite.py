@@ -3,10 +3,12 @@
 import unittest
 
 import torch
+from linear_operator.operators import DiagLinearOperator
 from linear_operator.test.linear_operator_test_case import LinearOperatorTestCase
 
 from tests import oracle
 from torch_golf import operators
+from torch_golf.linalg.sparse import Pattern
 from torch_golf.statespace import Term
 
 TIGHT = {"rtol": 1e-7, "atol": 1e-7}
@@ -108,3 +110,36 @@ class TestObserved(TestOrthogonalMixing):
 
     def dense(self, *parts):
         return super().dense(*parts)[self.observed][:, self.observed]
+
+
+class TestTapered(Tight, unittest.TestCase):
+    rows, columns = torch.tensor([0, 1, 0, 3]), torch.tensor([1, 2, 4, 4])
+
+    def build(self):
+        entries = (torch.rand(*self.batch, 9) + 3 * (torch.arange(9) < 5)).requires_grad_()
+        return operators.TaperedLinearOperator(entries, pattern=Pattern(self.rows, self.columns, 5))
+
+    def dense(self, entries):
+        upper = torch.zeros(5, 5).index_put((self.rows, self.columns), entries[5:])
+        return entries[:5].diag() + upper + upper.T
+
+
+class TestTaperedBatch(TestTapered):
+    batch = (3,)
+
+
+class TestSumKronecker(Tight, unittest.TestCase):
+    def build(self):
+        def markov():
+            return operators.StateSpaceLinearOperator(self.leaf(3), self.leaf(1), self.leaf(1), form=(Term(1),))
+
+        terms = [[markov(), DiagLinearOperator(self.leaf(2))] for _ in range(2)]
+        return operators.SumKroneckerLinearOperator(*terms).add_diagonal(self.leaf(6))
+
+    def dense(self, *parts):
+        terms = [torch.kron(oracle.matern(x, x, 0.5, 1 / r, v), d.diag()) for x, r, v, _, d in (parts[:5], parts[5:10])]
+        return sum(terms) + parts[10].diag()
+
+
+class TestSumKroneckerBatch(TestSumKronecker):
+    batch = (3,)

@@ -1,5 +1,6 @@
 """GPyTorch kernels that return structured operators."""
 
+from .graph import GraphDiffusionKernel, RegularizedLaplacianKernel
 from .mixing import CoregionalizationKernel, OrthogonalMixingKernel
 from .state_space import (
     StateSpaceCosineKernel,
@@ -7,12 +8,18 @@ from .state_space import (
     StateSpacePeriodicKernel,
     StateSpaceQuasiPeriodicKernel,
 )
+from .sum_kronecker import SumKroneckerKernel
+from .tapered import TaperedKernel
 
 __all__ = [
     "CoregionalizationKernel",
+    "GraphDiffusionKernel",
     "OrthogonalMixingKernel",
+    "RegularizedLaplacianKernel",
     "StateSpaceCosineKernel",
     "StateSpaceMaternKernel",
     "StateSpacePeriodicKernel",
     "StateSpaceQuasiPeriodicKernel",
+    "SumKroneckerKernel",
+    "TaperedKernel",
 ]

@@ -20,6 +20,27 @@ _MAX_OFFSETS = 200_000
 
 
 @jit
+def regress_last(root: Any, size: int) -> float:
+    """Regress variable ``size`` on those before it, given their covariance in the lower triangle.
+
+    Leaves the coefficients in row ``size``, and returns the residual standard deviation.
+    """
+    for i in range(size + 1):
+        floor = 1e-12 * root[i, i]
+        for j in range(i + 1):
+            total = root[i, j]
+            for m in range(j):
+                total -= root[i, m] * root[j, m]
+            root[i, j] = total * root[j, j] if j < i else 1 / math.sqrt(max(total, floor))
+    for i in range(size - 1, -1, -1):
+        total = root[size, i]
+        for j in range(i + 1, size):
+            total -= root[j, i] * root[size, j]
+        root[size, i] = total * root[i, i]
+    return 1 / root[size, size]
+
+
+@jit
 def _find(rank: Any, shape: Any, places: Any, offsets: Any, chosen: Any, first: int, last: int) -> None:
     """For each missing cell, the first offsets that lead to an observed or earlier cell."""
     for k in range(first, last):
@@ -43,7 +64,6 @@ def _find(rank: Any, shape: Any, places: Any, offsets: Any, chosen: Any, first: 
 def _regress(
     table: Any, shape: Any, offsets: Any, chosen: Any, weights: Any, spread: Any, root: Any, first: int, last: int
 ) -> None:
-    """Cholesky-factor each neighbourhood, with the cell itself last, and back-substitute."""
     for k in range(first, last):
         size = 0
         while size < chosen.shape[1] and chosen[k, size, 0] > 0:
@@ -62,16 +82,10 @@ def _regress(
                 other, lag = chosen[k, j, 0] if j < size else 0, 0
                 for axis in range(len(shape)):
                     lag = lag * shape[axis] + abs(offsets[one, axis] - offsets[other, axis])
-                total = table[lag]
-                for m in range(j):
-                    total -= root[i, m] * root[j, m]
-                root[i, j] = total * root[j, j] if j < i else 1 / math.sqrt(max(total, 1e-12 * table[0]))
-        spread[k] = 1 / root[size, size]
-        for i in range(size - 1, -1, -1):
-            total = root[size, i]
-            for j in range(i + 1, size):
-                total -= root[j, i] * root[size, j]
-            root[size, i] = weights[k, i] = total * root[i, i]
+                root[i, j] = table[lag]
+        spread[k] = regress_last(root, size)
+        for i in range(size):
+            weights[k, i] = root[size, i]
 
 
 @jit

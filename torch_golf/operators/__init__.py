@@ -5,6 +5,8 @@ from .lmc_precision import LMCPrecisionLinearOperator
 from .observed import ObservedLinearOperator
 from .orthogonal_mixing import OrthogonalMixingLinearOperator
 from .state_space import StateSpaceLinearOperator
+from .sum_kronecker import SumKroneckerLinearOperator
+from .tapered import TaperedLinearOperator
 
 __all__ = [
     "LMCLinearOperator",
@@ -12,4 +14,6 @@ __all__ = [
     "ObservedLinearOperator",
     "OrthogonalMixingLinearOperator",
     "StateSpaceLinearOperator",
+    "SumKroneckerLinearOperator",
+    "TaperedLinearOperator",
 ]

@@ -58,7 +58,7 @@ class Conditioned:
         variance = self.route.variance_beyond(self.prior) if fast else None
         if variance is not None:
             return variance
-        if structured and "pcg" in self.route.name and size > _SOLVED_VARIANCES:
+        if structured and "pcg" in self.route.name and size > _SOLVED_VARIANCES and size * self.split > 4e6:
             warnings.warn(
                 f"Variances are estimated from {_DRAWS} posterior draws, to about {(2 / _DRAWS) ** 0.5:.0%}. "
                 f"Predict at most {_SOLVED_VARIANCES} values at a time for exact ones.",

@@ -23,6 +23,7 @@ from .single import DenseRoute, SeriesRoute
 JOINT_STATE = 130
 JOINT_BYTES = 2e9
 FACTORED_ROWS = 6000  # the largest matrix that a route may factor unasked
+EXACT_LOGDET_ROWS = 2000  # an iterative route factors for its determinant up to here
 DIRECT_CELLS = 2e7  # missing entries times all entries; autograd keeps several arrays of that size
 
 Options = dict[str, tuple[float, Callable[[], Route]]]  # by name: rough nanoseconds, and a constructor
@@ -91,8 +92,9 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
         return EachOf(covariance, observed, [condition(*pair, route) for pair in zip(parts, masks, strict=True)])
     options: Options = {"dense": (2 * _LAST_RESORT, lambda: _dense(covariance, observed, route == "dense"))}
     if not covariance.batch_shape:
-        small = covariance.shape[-1] <= QUIETLY_DENSE
-        options["pcg"] = (_LAST_RESORT if one_at_a_time and not small else math.inf, lambda: IterativeRoute(covariance, observed))
+        small = route == "auto" and covariance.shape[-1] <= EXACT_LOGDET_ROWS
+        exact = DenseRoute(covariance, observed) if small else None
+        options["pcg"] = (_LAST_RESORT if one_at_a_time else math.inf, lambda: IterativeRoute(covariance, observed, exact))
     if isinstance(covariance, StateSpaceLinearOperator):
         options["kalman"] = (0, lambda: SeriesRoute(covariance, observed, covariance.process(), covariance.series_noise(), "kalman"))
     elif isinstance(covariance, LMCLinearOperator):

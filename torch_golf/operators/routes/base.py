@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -133,17 +134,24 @@ def warn_estimated(error: float) -> None:
 
 
 class IterativeRoute(ImplicitRoute):
-    """Conjugate gradients with the operator's ``preconditioner(observed)``, or else its diagonal."""
+    """Conjugate gradients with the operator's ``preconditioner(observed)``, or else its diagonal.
+
+    The log determinant is a Lanczos estimate, unless another route is given for it.
+    """
 
     name = "pcg"
 
-    def __init__(self, covariance: LinearOperator, observed: Tensor | None) -> None:
+    def __init__(self, covariance: LinearOperator, observed: Tensor | None, exact_logdet: Route | None = None) -> None:
         super().__init__(covariance, observed)
+        self._exact_logdet = exact_logdet
         self._operator = covariance.detach()
         self._diagonal = self._operator.diagonal()
-        own = getattr(self._operator, "preconditioner", None)
-        self._precondition = own(observed) if own else lambda rows: rows / self._diagonal
         self.iterations = 0
+
+    @cached_property
+    def _precondition(self) -> Callable[[Tensor], Tensor]:
+        own = getattr(self._operator, "preconditioner", lambda observed: None)(self.observed)
+        return own or (lambda rows: rows / self._diagonal)
 
     def _apply(self, rows: Tensor) -> Tensor:
         return self._masked(self._operator.matmul(rows.T)).T
@@ -154,6 +162,8 @@ class IterativeRoute(ImplicitRoute):
         return solution.x
 
     def logdet(self) -> Tensor:
+        if self._exact_logdet is not None:
+            return self._exact_logdet.logdet()
         scale = self._diagonal.rsqrt()
         probes = self._masked(normal((len(scale), PROBES), scale, probe_generator(scale.device)).sign())
         value, error = lanczos_logdet(lambda rows: scale * self._apply(scale * rows), probes.T)
