@@ -10,7 +10,19 @@ if TYPE_CHECKING:
     from . import distributions, infer, kernels, operators, statespace
     from .errors import ApproximationWarning, ConvergenceWarning, DataWarning
     from .filling import FillResult, fill, scores, validate
-    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, ExactGP, ExactMarginalLogLikelihood, load
+    from .io import fill_file, validate_file
+    from .models import (
+        BCKL,
+        GOLF,
+        GPPCA,
+        LMC,
+        OILMM,
+        BayesianGOLF,
+        CoxProcess,
+        ExactGP,
+        ExactMarginalLogLikelihood,
+        load,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +41,7 @@ __all__ = [
     "FillResult",
     "distributions",
     "fill",
+    "fill_file",
     "infer",
     "kernels",
     "load",
@@ -36,6 +49,7 @@ __all__ = [
     "scores",
     "statespace",
     "validate",
+    "validate_file",
 ]
 
 
@@ -45,7 +59,15 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     filling = name in ("FillResult", "fill", "scores", "validate")
-    home = "errors" if name.endswith("Warning") else "filling" if filling else "models"
+    home = (
+        "errors"
+        if name.endswith("Warning")
+        else "io"
+        if name.endswith("_file")
+        else "filling"
+        if filling
+        else "models"
+    )
     return getattr(import_module(f".{home}", __name__), name)
 
 

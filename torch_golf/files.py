@@ -24,16 +24,22 @@ def check_writable(path: PathLike, inputs: Sequence[PathLike] = ()) -> None:
     """Fail before the work, not after it."""
     path = Path(path)
     for source in map(Path, inputs):
-        if (path.exists() and source.exists() and path.samefile(source)) or source.resolve() in path.resolve().parents:
+        if (
+            path.exists() and source.exists() and path.samefile(source)
+        ) or source.resolve() in path.resolve().parents:
             raise ValueError(f"{path} would overwrite the input. Choose another output path.")
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it, or choose another path.")
+        raise FileNotFoundError(
+            f"The folder {path.parent} does not exist. Create it, or choose another path."
+        )
     if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     try:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise PermissionError(f"Cannot write in {path.parent} ({error.strerror}). Choose another folder.") from None
+        raise PermissionError(
+            f"Cannot write in {path.parent} ({error.strerror}). Choose another folder."
+        ) from None
 
 
 @contextmanager
@@ -77,7 +83,9 @@ def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str
     except (SafetensorError, KeyError, TypeError, ValueError):
         raise ValueError(f"{path} is not a torch_golf {kind} file, or it is truncated.") from None
     if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade torch_golf.")
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade torch_golf."
+        )
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}.")
     return tensors, header

@@ -17,12 +17,17 @@ from torch_golf.kernels import StateSpaceMaternKernel
 SCALE = torch.tensor([[2.0, 0.5, 0.1], [0.5, 1.0, -0.3], [0.1, -0.3, 0.7]], dtype=torch.float64)
 
 
-@pytest.mark.parametrize(("kind", "reference"), [(ours.Wishart, scipy.stats.wishart), (ours.InverseWishart, scipy.stats.invwishart)])
+@pytest.mark.parametrize(
+    ("kind", "reference"),
+    [(ours.Wishart, scipy.stats.wishart), (ours.InverseWishart, scipy.stats.invwishart)],
+)
 def test_wishart_density_draws_and_gradients(kind, reference):
     df = torch.tensor(12.0, requires_grad=True)
     law, expected = kind(df, SCALE), reference(12, SCALE.numpy())
     draws = law.rsample((20000,))
-    close(law.log_prob(draws[:3]), torch.tensor([expected.logpdf(draw.numpy()) for draw in draws[:3].detach()]))
+    close(
+        law.log_prob(draws[:3]), torch.tensor([expected.logpdf(draw.numpy()) for draw in draws[:3].detach()])
+    )
     oracle.assert_chain_mean(draws, torch.tensor(expected.mean()))
     oracle.assert_chain_mean((draws - law.mean).square(), torch.tensor(expected.var()))
     close(*(torch.autograd.grad(value.trace(), df)[0] for value in (draws.mean(0), law.mean)), 0.03)
@@ -31,11 +36,15 @@ def test_wishart_density_draws_and_gradients(kind, reference):
         kind(2.0, SCALE)
 
 
-@pytest.mark.parametrize(("kind", "role"), [(ours.Wishart, "precision_matrix"), (ours.InverseWishart, "covariance_matrix")])
+@pytest.mark.parametrize(
+    ("kind", "role"), [(ours.Wishart, "precision_matrix"), (ours.InverseWishart, "covariance_matrix")]
+)
 def test_conjugate_updates_obey_bayes_rule(kind, role):
     prior, data = kind(5.0, SCALE), torch.randn(7, 3)
     points = prior.sample((4,))
-    joint = prior.log_prob(points) + torch.distributions.MultivariateNormal(torch.zeros(3), **{role: points}).log_prob(data[:, None]).sum(0)
+    joint = prior.log_prob(points) + torch.distributions.MultivariateNormal(
+        torch.zeros(3), **{role: points}
+    ).log_prob(data[:, None]).sum(0)
     evidence = joint - prior.posterior(data).log_prob(points)
     close(evidence, evidence[:1].expand(4))
 
@@ -54,19 +63,29 @@ def test_jointly_robust_prior_is_normalised_and_matches_its_draws():
     axis = torch.linspace(-12, 5, 500).exp()
     density = law.log_prob(torch.cartesian_prod(axis, axis)).exp().view(500, 500)
     assert torch.trapezoid(torch.trapezoid(density, axis), axis) == pytest.approx(1, abs=2e-3)
-    oracle.assert_chain_mean(law.sample((20000,))[:, 0], torch.trapezoid(axis * torch.trapezoid(density, axis), axis))
+    oracle.assert_chain_mean(
+        law.sample((20000,))[:, 0], torch.trapezoid(axis * torch.trapezoid(density, axis), axis)
+    )
 
 
 def gaussians():
     x, mixing = 5 * torch.rand(6), torch.randn(2, 2, requires_grad=True)
-    kernel = StateSpaceMaternKernel(0.5, batch_shape=torch.Size([2])).initialize(lengthscale=torch.tensor([1.0, 2.0]))
+    kernel = StateSpaceMaternKernel(0.5, batch_shape=torch.Size([2])).initialize(
+        lengthscale=torch.tensor([1.0, 2.0])
+    )
     latents = [oracle.matern(x, x, 0.5, ell) for ell in (1.0, 2.0)]
     scale, columns, eye = mixing.square().sum(), mixing @ mixing.T + torch.eye(2), torch.eye(12)
     basis = mixing[:, :1] / mixing[:, 0].norm()
     return mixing, {
-        "state space": (ours.StateSpaceGP(x, scale, 2.0, 0.1, 1.5, loc=0.5), oracle.matern(x, x, 1.5, scale, 2.0) + 0.1 * eye[:6, :6]),
+        "state space": (
+            ours.StateSpaceGP(x, scale, 2.0, 0.1, 1.5, loc=0.5),
+            oracle.matern(x, x, 1.5, scale, 2.0) + 0.1 * eye[:6, :6],
+        ),
         "lmc": (ours.LMCNormal(mixing, kernel(x), loc=0.5), oracle.mixed(mixing, latents)),
-        "orthogonal": (ours.OrthogonalMixingNormal(mixing[:, :1], latents[0][None], 0.2, 0.5), oracle.mixed(basis, latents[:1]) + 0.2 * eye),
+        "orthogonal": (
+            ours.OrthogonalMixingNormal(mixing[:, :1], latents[0][None], 0.2, 0.5),
+            oracle.mixed(basis, latents[:1]) + 0.2 * eye,
+        ),
         "matrix": (ours.MatrixNormal(0.5, kernel[0](x), columns), torch.kron(latents[0], columns)),
     }
 
@@ -96,7 +115,12 @@ def test_nuts_and_svi_find_the_exact_posterior_of_a_lengthscale():
         pyro.sample("y", ours.StateSpaceGP(x, log_lengthscale.exp(), noise=0.04), obs=y)
 
     grid = torch.linspace(-2, 3, 200)
-    weights = torch.stack([oracle.log_density(oracle.matern(x, x, 2.5, math.exp(g)) + 0.04 * torch.eye(40), y) - g**2 / 2 for g in grid]).softmax(0)
+    weights = torch.stack(
+        [
+            oracle.log_density(oracle.matern(x, x, 2.5, math.exp(g)) + 0.04 * torch.eye(40), y) - g**2 / 2
+            for g in grid
+        ]
+    ).softmax(0)
     mcmc = MCMC(NUTS(model), num_samples=300, warmup_steps=60, disable_progbar=True)
     mcmc.run()
     oracle.assert_chain_mean(mcmc.get_samples()["log_lengthscale"], weights @ grid)

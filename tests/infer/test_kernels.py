@@ -26,7 +26,11 @@ def run(kernel, *args, draws=1000):
 def test_slice_on_constrained_sites(method):
     def model():
         pyro.sample("count", dist.Poisson(pyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=torch.tensor(5.0))
-        pyro.sample("tally", dist.Multinomial(6, pyro.sample("shares", dist.Dirichlet(torch.ones(3)))), obs=torch.tensor([4.0, 2, 0]))
+        pyro.sample(
+            "tally",
+            dist.Multinomial(6, pyro.sample("shares", dist.Dirichlet(torch.ones(3)))),
+            obs=torch.tensor([4.0, 2, 0]),
+        )
 
     draws = run(Slice(model, method), draws=600)
     assert_chain_mean(draws["rate"], 3.5)
@@ -47,21 +51,33 @@ def test_slice_when_one_support_depends_on_another_site_and_scales_are_huge():
 @pytest.mark.filterwarnings("ignore:Singular sample")
 @pytest.mark.parametrize("prior", [ours.InverseWishart, dist.Wishart])
 def test_slice_on_a_positive_definite_site(prior):
-    data, role = torch.randn(8, 2), "covariance_matrix" if prior is ours.InverseWishart else "precision_matrix"
+    data, role = (
+        torch.randn(8, 2),
+        "covariance_matrix" if prior is ours.InverseWishart else "precision_matrix",
+    )
 
     def model():
         matrix = pyro.sample("matrix", prior(torch.tensor(5.0), torch.eye(2)))
-        pyro.sample("data", dist.MultivariateNormal(torch.zeros(2), **{role: matrix}).expand([8]).to_event(1), obs=data)
+        pyro.sample(
+            "data",
+            dist.MultivariateNormal(torch.zeros(2), **{role: matrix}).expand([8]).to_event(1),
+            obs=data,
+        )
 
     scatter = torch.eye(2) + data.T @ data
-    assert_chain_mean(run(Slice(model), draws=400)["matrix"], scatter / 10 if prior is ours.InverseWishart else 13 * scatter.inverse())
+    assert_chain_mean(
+        run(Slice(model), draws=400)["matrix"],
+        scatter / 10 if prior is ours.InverseWishart else 13 * scatter.inverse(),
+    )
 
 
 def test_elliptical_slice_matches_the_gp_posterior():
     x, y = torch.linspace(0, 3, 5), torch.randn(5)
 
     def model():
-        pyro.sample("y", dist.Normal(pyro.sample("f", ours.StateSpaceGP(x, 1.0, loc=0.5)), 1.0).to_event(1), obs=y)
+        pyro.sample(
+            "y", dist.Normal(pyro.sample("f", ours.StateSpaceGP(x, 1.0, loc=0.5)), 1.0).to_event(1), obs=y
+        )
 
     mean, covariance = oracle.posterior(oracle.matern(x, x, 2.5, 1.0), 1.0, y - 0.5)
     draws = run(EllipticalSlice(model), draws=1500)["f"] - 0.5
@@ -69,7 +85,9 @@ def test_elliptical_slice_matches_the_gp_posterior():
     assert_chain_mean((draws - mean).square(), covariance.diagonal())
 
 
-@pytest.mark.parametrize("kernel", [NUTS, EllipticalSlice, partial(Slice, method="rectangle")], ids=["nuts", "elliptical", "slice"])
+@pytest.mark.parametrize(
+    "kernel", [NUTS, EllipticalSlice, partial(Slice, method="rectangle")], ids=["nuts", "elliptical", "slice"]
+)
 def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel):
     data = torch.randn(6, 2) + 1
 
@@ -80,7 +98,9 @@ def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel):
             pyro.sample("data", dist.MultivariateNormal(mean, covariance), obs=data)
 
     def covariance_given(values, data):
-        return ours.InverseWishart(6.0, torch.eye(2)).posterior(torch.cat([data, torch.zeros(1, 2)]) - values["mean"])
+        return ours.InverseWishart(6.0, torch.eye(2)).posterior(
+            torch.cat([data, torch.zeros(1, 2)]) - values["mean"]
+        )
 
     draws = run(Gibbs(model, {"covariance": Conjugate(covariance_given), "mean": kernel}), data, draws=600)
     centre = data.sum(0) / 7
@@ -92,7 +112,12 @@ def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel):
 
 def test_a_generator_makes_runs_repeat_and_leaves_the_global_stream_alone():
     def draws():
-        return run(Slice(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), generator=torch.Generator().manual_seed(3)), draws=5)["x"]
+        return run(
+            Slice(
+                lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), generator=torch.Generator().manual_seed(3)
+            ),
+            draws=5,
+        )["x"]
 
     before = torch.get_rng_state()
     assert torch.equal(draws(), draws())
@@ -108,7 +133,11 @@ def test_loops_are_capped_and_misuse_is_named():
     def model():
         pyro.sample("coin", dist.Bernoulli(0.5))
 
-    for kernel, message in [(Slice(model), "discrete"), (EllipticalSlice(model), "Gaussian"), (Gibbs(model, {}), "Without one: .'coin'")]:
+    for kernel, message in [
+        (Slice(model), "discrete"),
+        (EllipticalSlice(model), "Gaussian"),
+        (Gibbs(model, {}), "Without one: .'coin'"),
+    ]:
         with pytest.raises(ValueError, match=message):
             run(kernel)
 

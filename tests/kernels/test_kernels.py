@@ -99,12 +99,16 @@ def test_periodic_forms_and_their_truncation():
     reference = PeriodicKernel().initialize(lengthscale=1.2, period_length=1.7)(x).to_dense()
     periodic = kernels.StateSpacePeriodicKernel().initialize(lengthscale=1.2, period_length=1.7)
     assert (periodic(x).to_dense() - reference).abs().max() <= periodic.truncation_error + 1e-12 < 1e-6
-    quasi = kernels.StateSpaceQuasiPeriodicKernel().initialize(lengthscale=1.2, period_length=1.7, decay_lengthscale=3.0)
+    quasi = kernels.StateSpaceQuasiPeriodicKernel().initialize(
+        lengthscale=1.2, period_length=1.7, decay_lengthscale=3.0
+    )
     close(quasi(x).to_dense(), reference * oracle.matern(x, x, 0.5, 3.0), 1e-6)
     noisy = quasi(x).evaluate_kernel().add_jitter(0.1)
     close(noisy.logdet(), noisy.to_dense().logdet())
     cosine = kernels.StateSpaceCosineKernel().initialize(lengthscale=2.0, period_length=1.7)
-    close(cosine(x).to_dense(), oracle.matern(x, x, 1.5, 2.0) * torch.cos(2 * math.pi * (x[:, None] - x) / 1.7))
+    close(
+        cosine(x).to_dense(), oracle.matern(x, x, 1.5, 2.0) * torch.cos(2 * math.pi * (x[:, None] - x) / 1.7)
+    )
     with pytest.warns(ApproximationWarning, match="Raise harmonics"):
         periodic.initialize(lengthscale=0.05)(x).evaluate_kernel()
 
@@ -127,7 +131,9 @@ def test_mixing_kernels_scale_copy_and_keep_their_priors(kind):
     own = {"scales_prior" if kind is kernels.OrthogonalMixingKernel else "mixing_prior": prior}
     kernel = ScaleKernel(kind(latent, num_tasks=3, **own)).initialize(outputscale=3.0)
     x = torch.randn(6)
-    expected = 3 * oracle.mixed(kernel.base_kernel.mixing, [oracle.matern(x, x, 1.5, ell) for ell in (0.5, 2.0)])
+    expected = 3 * oracle.mixed(
+        kernel.base_kernel.mixing, [oracle.matern(x, x, 1.5, ell) for ell in (0.5, 2.0)]
+    )
     for each in (kernel, copy.deepcopy(kernel), pickle.loads(pickle.dumps(kernel))):
         close(each(x).to_dense(), expected)
         assert len(list(each.named_priors())) == 2

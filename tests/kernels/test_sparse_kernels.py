@@ -10,7 +10,13 @@ import torch_golf as tg
 from tests import oracle
 from tests.models.test_exact_gp import make
 from tests.oracle import close, same_gradients
-from torch_golf.kernels import GraphDiffusionKernel, RegularizedLaplacianKernel, StateSpaceMaternKernel, SumKroneckerKernel, TaperedKernel
+from torch_golf.kernels import (
+    GraphDiffusionKernel,
+    RegularizedLaplacianKernel,
+    StateSpaceMaternKernel,
+    SumKroneckerKernel,
+    TaperedKernel,
+)
 from torch_golf.operators import ObservedLinearOperator, SumKroneckerLinearOperator, sum_kronecker
 from torch_golf.operators.routes import condition
 
@@ -18,18 +24,27 @@ from torch_golf.operators.routes import condition
 def tapered_matrix(x, lengthscale, reach, taper="wendland"):
     distance = (x[:, None] - x).square().sum(-1).sqrt()
     r = distance / reach
-    shape = (1 - r) ** 4 * (1 + 4 * r) if taper == "wendland" else (1 - r) * (math.pi * r).cos() + (math.pi * r).sin() / math.pi
+    shape = (
+        (1 - r) ** 4 * (1 + 4 * r)
+        if taper == "wendland"
+        else (1 - r) * (math.pi * r).cos() + (math.pi * r).sin() / math.pi
+    )
     return torch.exp(-0.5 * (distance / lengthscale) ** 2) * shape * (r < 1)
 
 
 def check_model(model, x, y, new, prior):
     noise = model.likelihood.noise
     size = y.numel()
-    expected = oracle.log_density(prior[:size, :size] + noise * torch.eye(size), y - model.level) / (~y.isnan()).sum()
+    expected = (
+        oracle.log_density(prior[:size, :size] + noise * torch.eye(size), y - model.level)
+        / (~y.isnan()).sum()
+    )
     found = tg.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
     close(found, expected)
     same_gradients(found, expected, list(model.parameters()))
-    mean, covariance = oracle.posterior(prior, noise, torch.cat([y - model.level, torch.full((len(new), *y.shape[1:]), math.nan)]))
+    mean, covariance = oracle.posterior(
+        prior, noise, torch.cat([y - model.level, torch.full((len(new), *y.shape[1:]), math.nan)])
+    )
     posterior = model.eval()(new)
     close(posterior.mean.flatten(), mean[size:] + model.level)
     close(posterior.variance.flatten(), covariance.diagonal()[size:])
@@ -39,7 +54,9 @@ def check_model(model, x, y, new, prior):
 def test_a_tapered_kernel_in_a_model_matches_dense(dims, taper, device):
     x, y = 3 * torch.rand(63, dims), oracle.with_gaps(torch.randn(60))
     model = make(x[:60], y, ScaleKernel(TaperedKernel(RBFKernel(), 1.0, taper)), GaussianLikelihood())
-    prior = model.kernel.outputscale * tapered_matrix(x, model.kernel.base_kernel.base_kernel.lengthscale, 1.0, taper)
+    prior = model.kernel.outputscale * tapered_matrix(
+        x, model.kernel.base_kernel.base_kernel.lengthscale, 1.0, taper
+    )
     check_model(model, x[:60], y, x[60:], prior)
 
 
@@ -65,7 +82,10 @@ def test_graph_kernels_match_their_matrix_functions():
     weights = torch.exp(-((distances / 0.5) ** 2)) - torch.eye(6)
     laplacian = torch.eye(6) - weights / torch.outer(weights.sum(0), weights.sum(0)).sqrt()
     nodes = torch.tensor([4.0, 0, 4, 2])
-    for kind, function in [(GraphDiffusionKernel, lambda m: (-m).matrix_exp()), (RegularizedLaplacianKernel, lambda m: (torch.eye(6) + m).inverse())]:
+    for kind, function in [
+        (GraphDiffusionKernel, lambda m: (-m).matrix_exp()),
+        (RegularizedLaplacianKernel, lambda m: (torch.eye(6) + m).inverse()),
+    ]:
         for kernel in (kind(weights), kind(distances=distances, bandwidth=0.5)):
             expected = function(kernel.lengthscale * laplacian)[nodes.long()][:, nodes.long()]
             close(kernel(nodes).to_dense(), expected)
@@ -82,18 +102,27 @@ def test_sum_of_kroneckers_with_every_kind_of_factor(stored_dense, monkeypatch):
     t, s, scales = torch.arange(5.0), torch.arange(4.0)[:, None], 1 + torch.rand(2)
     band, root = tapered_matrix(s, 2.0, 2.5), torch.randn(2, 2)
     markov = StateSpaceMaternKernel(1.5).initialize(lengthscale=2.0)
-    operator = SumKroneckerLinearOperator([markov(t), band.to_sparse(), DiagLinearOperator(scales)], [torch.eye(5), band, root @ root.T])
-    matrix = torch.kron(torch.kron(oracle.matern(t, t, 1.5, 2.0), band), scales.diag()) + torch.kron(torch.kron(torch.eye(5), band), root @ root.T)
+    operator = SumKroneckerLinearOperator(
+        [markov(t), band.to_sparse(), DiagLinearOperator(scales)], [torch.eye(5), band, root @ root.T]
+    )
+    matrix = torch.kron(torch.kron(oracle.matern(t, t, 1.5, 2.0), band), scales.diag()) + torch.kron(
+        torch.kron(torch.eye(5), band), root @ root.T
+    )
     seen, noisy = torch.rand(40) > 0.3, matrix + 0.01 * torch.eye(40)
     with torch.no_grad():
         close(operator.to_dense(), matrix)
-        close(ObservedLinearOperator(operator.add_jitter(0.01), seen).solve(noisy[seen][:, seen]), torch.eye(int(seen.sum())))
+        close(
+            ObservedLinearOperator(operator.add_jitter(0.01), seen).solve(noisy[seen][:, seen]),
+            torch.eye(int(seen.sum())),
+        )
         oracle.assert_gaussian(operator.sample(4000), 0, matrix)
 
 
 def test_the_sparse_inverse_needs_far_fewer_iterations_than_the_diagonal(monkeypatch):
     t = torch.arange(40.0)
-    operator = SumKroneckerLinearOperator(*([oracle.matern(t, t, 1.5, ell)] * 2 for ell in (2.0, 6.0))).add_jitter(0.01)
+    operator = SumKroneckerLinearOperator(
+        *([oracle.matern(t, t, 1.5, ell)] * 2 for ell in (2.0, 6.0))
+    ).add_jitter(0.01)
     seen, rhs, counts = torch.rand(1600) > 0.3, torch.randn(1600, 1), []
     for limit in (3000, 0):
         monkeypatch.setattr(sum_kronecker, "_PRECONDITIONED_UP_TO", limit)
@@ -106,6 +135,14 @@ def test_the_sparse_inverse_needs_far_fewer_iterations_than_the_diagonal(monkeyp
 def test_sum_kronecker_kernel_in_a_model_matches_dense():
     x, s, y = 5 * torch.rand(12, 1), torch.arange(4.0)[:, None], oracle.with_gaps(torch.randn(10, 4))
     terms = [[StateSpaceMaternKernel(0.5), TaperedKernel(RBFKernel(), 2.5)] for _ in range(2)]
-    model = make(x[:10], y, SumKroneckerKernel(terms, [s]), MultitaskGaussianLikelihood(4, has_task_noise=False))
-    prior = sum(torch.kron(oracle.matern(x[:, 0], x[:, 0], 0.5, a.lengthscale), tapered_matrix(s, b.base_kernel.lengthscale, 2.5)) for a, b in terms)
+    model = make(
+        x[:10], y, SumKroneckerKernel(terms, [s]), MultitaskGaussianLikelihood(4, has_task_noise=False)
+    )
+    prior = sum(
+        torch.kron(
+            oracle.matern(x[:, 0], x[:, 0], 0.5, a.lengthscale),
+            tapered_matrix(s, b.base_kernel.lengthscale, 2.5),
+        )
+        for a, b in terms
+    )
     check_model(model, x[:10], y, x[10:], prior)

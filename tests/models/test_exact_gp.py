@@ -22,7 +22,11 @@ class Forward:
         covariance = self.kernel(x)
         tasks = covariance.shape[-1] // x.shape[-2]
         mean = self.level.expand(*covariance.batch_shape, x.shape[-2], tasks)
-        return MultitaskMultivariateNormal(mean, covariance) if tasks > 1 else MultivariateNormal(mean[..., 0], covariance)
+        return (
+            MultitaskMultivariateNormal(mean, covariance)
+            if tasks > 1
+            else MultivariateNormal(mean[..., 0], covariance)
+        )
 
 
 class Ours(Forward, tg.ExactGP):
@@ -51,7 +55,9 @@ def prior_matrix(kernel, x):
     if isinstance(kernel, RBFKernel):
         return torch.exp(-0.5 * (x[:, None] - x).square().sum(-1) / kernel.lengthscale**2)
     if isinstance(kernel, MultitaskKernel):
-        return torch.kron(prior_matrix(kernel.data_covar_module, x), kernel.task_covar_module.covar_matrix.to_dense())
+        return torch.kron(
+            prior_matrix(kernel.data_covar_module, x), kernel.task_covar_module.covar_matrix.to_dense()
+        )
     if isinstance(kernel, gpytorch.kernels.AdditiveKernel):
         return sum(prior_matrix(part, x) for part in kernel.kernels)
     return oracle.mixed(kernel.mixing, prior_matrix(kernel.latent_kernel, x))
@@ -66,7 +72,10 @@ def check(model, new, route=None):
     (x,), y = model.train_inputs, model.train_targets
     noise = noise_of(model.likelihood, y)
     loss = tg.ExactMarginalLogLikelihood(model.likelihood, model.train())
-    expected = oracle.log_density(prior_matrix(model.kernel, x) + noise.flatten().diag(), y - model.level) / (~y.isnan()).sum()
+    expected = (
+        oracle.log_density(prior_matrix(model.kernel, x) + noise.flatten().diag(), y - model.level)
+        / (~y.isnan()).sum()
+    )
     found = loss(model(x), y)
     close(found, expected)
     assert found == loss(model(x), y)
@@ -110,14 +119,23 @@ CASES = {
     "orthogonal": (lambda: ScaleKernel(OrthogonalMixingKernel(markov(), 3)), shared, "orthogonal", "joint"),
     "task noise": (lambda: OrthogonalMixingKernel(markov(), 3), separate, "joint", "joint"),
     "lmc": (lambda: CoregionalizationKernel(markov(), 3), separate, "joint", "joint"),
-    "orthogonal rbf": (lambda: OrthogonalMixingKernel(RBFKernel(batch_shape=TWO), 3), shared, "orthogonal", None),
+    "orthogonal rbf": (
+        lambda: OrthogonalMixingKernel(RBFKernel(batch_shape=TWO), 3),
+        shared,
+        "orthogonal",
+        None,
+    ),
     "lmc rbf": (lambda: CoregionalizationKernel(RBFKernel(batch_shape=TWO), 3), separate, None, None),
 }
 
 
 def case(name, gaps, **options):
     kernel, likelihood = (build() for build in CASES[name][:2])
-    x = 6 * torch.rand(30, 5 if name.endswith(" rbf") and "plus" not in name else 1) / (3 if name.endswith(" rbf") else 1)
+    x = (
+        6
+        * torch.rand(30, 5 if name.endswith(" rbf") and "plus" not in name else 1)
+        / (3 if name.endswith(" rbf") else 1)
+    )
     y = oracle.with_gaps(torch.randn((30, 3) if hasattr(likelihood, "num_tasks") else 30), 0.3 * gaps)
     return make(x, y, kernel, likelihood, **options), torch.cat([x[:2], x[:2] + 0.4])
 
@@ -172,23 +190,39 @@ def test_reported_gap_patterns(pattern):
 @pytest.mark.parametrize("n", [800, 801])
 def test_800_against_801_rows(n):
     x = 50 * torch.rand(n, 1)
-    check(make(x, torch.randn(n), ScaleKernel(StateSpaceMaternKernel()), GaussianLikelihood()), x[:3] + 0.01, "kalman")
+    check(
+        make(x, torch.randn(n), ScaleKernel(StateSpaceMaternKernel()), GaussianLikelihood()),
+        x[:3] + 0.01,
+        "kalman",
+    )
 
 
-@pytest.mark.parametrize("kind", [tg.operators.LMCLinearOperator, tg.operators.OrthogonalMixingLinearOperator])
+@pytest.mark.parametrize(
+    "kind", [tg.operators.LMCLinearOperator, tg.operators.OrthogonalMixingLinearOperator]
+)
 def test_identity_task_covariance_under_gradcheck(kind):
     x, y, seen = torch.arange(6.0), torch.randn(9, 1), torch.arange(12) % 4 > 0
 
     def loss(mixing, rates):
-        latents = tg.operators.StateSpaceLinearOperator(x, rates, torch.ones(2, 1), form=(tg.statespace.Term(2),))
-        return sum(tg.operators.ObservedLinearOperator(kind(mixing, latents).add_jitter(0.1), seen).inv_quad_logdet(y, True))
+        latents = tg.operators.StateSpaceLinearOperator(
+            x, rates, torch.ones(2, 1), form=(tg.statespace.Term(2),)
+        )
+        return sum(
+            tg.operators.ObservedLinearOperator(kind(mixing, latents).add_jitter(0.1), seen).inv_quad_logdet(
+                y, True
+            )
+        )
 
-    assert torch.autograd.gradcheck(loss, (torch.eye(2, requires_grad=True), torch.ones(2, 1, requires_grad=True)))
+    assert torch.autograd.gradcheck(
+        loss, (torch.eye(2, requires_grad=True), torch.ones(2, 1, requires_grad=True))
+    )
 
 
 def test_float32_with_a_long_lengthscale_is_accurate():
     x = torch.arange(500.0)[:, None]
-    model = make(x, oracle.with_gaps(torch.sin(x[:, 0] / 300)), StateSpaceMaternKernel(), GaussianLikelihood())
+    model = make(
+        x, oracle.with_gaps(torch.sin(x[:, 0] / 300)), StateSpaceMaternKernel(), GaussianLikelihood()
+    )
     model.kernel.lengthscale, model.likelihood.noise = 1e4, 1e-3
     model.float()
     low = model.eval()(x[:5].float() + 0.5)
@@ -224,8 +258,14 @@ def test_batches_with_their_own_gaps_and_batches_of_test_sets(kind):
     posterior = model.eval()(new)
     for b in range(2):
         noise, prior = model.likelihood.noise[b], prior_matrix(model.kernel, torch.cat([x, new[2, 0]]))[b]
-        close(found[b], oracle.log_density(prior[:20, :20] + noise * torch.eye(20), y[b] - model.level) / (~y[b].isnan()).sum())
-        mean, covariance = oracle.posterior(prior, noise, torch.cat([y[b] - model.level, torch.full((4,), math.nan)]))
+        close(
+            found[b],
+            oracle.log_density(prior[:20, :20] + noise * torch.eye(20), y[b] - model.level)
+            / (~y[b].isnan()).sum(),
+        )
+        mean, covariance = oracle.posterior(
+            prior, noise, torch.cat([y[b] - model.level, torch.full((4,), math.nan)])
+        )
         close(posterior.mean[2, b], mean[20:] + model.level)
         close(posterior.variance[2, b], covariance.diagonal()[20:])
 
@@ -234,7 +274,9 @@ def test_batches_with_their_own_gaps_and_batches_of_test_sets(kind):
 def test_predictions_are_differentiable_in_the_new_inputs(name):
     model, new = case(name, True)
     model.eval()
-    assert torch.autograd.gradcheck(lambda x: model(x).mean + model(x).variance, new[2:].clone().requires_grad_())
+    assert torch.autograd.gradcheck(
+        lambda x: model(x).mean + model(x).variance, new[2:].clone().requires_grad_()
+    )
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -244,7 +286,10 @@ def test_inducing_point_latents_give_titsias_bound_and_variances(gaps):
     model = make(x, y, OrthogonalMixingKernel(InducingPointKernel(base, z, likelihood), 3), likelihood)
     whole = prior_matrix(base, torch.cat([x, new, z]))
     low = whole[:, :43, 43:] @ whole[:, 43:, 43:].inverse() @ whole[:, 43:, :43]
-    prior, lost = oracle.mixed(model.kernel.mixing, low), oracle.mixed(model.kernel.mixing, whole[:, :43, :43] - low).diagonal()
+    prior, lost = (
+        oracle.mixed(model.kernel.mixing, low),
+        oracle.mixed(model.kernel.mixing, whole[:, :43, :43] - low).diagonal(),
+    )
     bound = oracle.log_density(prior[:120, :120] + likelihood.noise * torch.eye(120), y - model.level)
     expected = (bound - 0.5 * lost[:120].sum() / likelihood.noise[0]) / (~y.isnan()).sum()
     close(tg.ExactMarginalLogLikelihood(likelihood, model)(model(x), y), expected, 1e-7)
@@ -257,18 +302,31 @@ def test_a_deep_kernel_trains_its_features():
         def forward(self, x):
             return super().forward(self.features(x))
 
-    model = make(torch.randn(25, 5), oracle.with_gaps(torch.randn(25, 3)), OrthogonalMixingKernel(markov(), 3), shared(), Deep)
+    model = make(
+        torch.randn(25, 5),
+        oracle.with_gaps(torch.randn(25, 3)),
+        OrthogonalMixingKernel(markov(), 3),
+        shared(),
+        Deep,
+    )
     model.features = torch.nn.Linear(5, 1, bias=False)
     (x,), y = model.train_inputs, model.train_targets
     noisy = prior_matrix(model.kernel, model.features(x)) + model.likelihood.noise * torch.eye(75)
     found = tg.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
-    same_gradients(found, oracle.log_density(noisy, y - model.level) / (~y.isnan()).sum(), [model.features.weight])
+    same_gradients(
+        found, oracle.log_density(noisy, y - model.level) / (~y.isnan()).sum(), [model.features.weight]
+    )
 
 
 def test_predictions_at_many_points_never_go_dense(monkeypatch):
     monkeypatch.setattr(LinearOperator, "to_dense", lambda self: pytest.fail("went dense"))
     x = torch.linspace(0, 500, 5000)
-    model = make(x, oracle.with_gaps(torch.sin(x)[:, None].repeat(1, 3)), CoregionalizationKernel(markov(), 3), separate())
+    model = make(
+        x,
+        oracle.with_gaps(torch.sin(x)[:, None].repeat(1, 3)),
+        CoregionalizationKernel(markov(), 3),
+        separate(),
+    )
     with torch.no_grad():
         noisy = model.likelihood(model.eval()(x + 0.05))
         assert (noisy.variance > model.likelihood.noise).all()

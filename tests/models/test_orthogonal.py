@@ -53,7 +53,10 @@ def exact(model, x, y, design=None):
     for prior in (signal, total):
         weights = prior[:, seen] @ precision
         left = design - weights @ design[seen]
-        results += [offset + trend + weights @ (centred - trend[seen]), prior - weights @ prior[seen] + left @ spread @ left.T]
+        results += [
+            offset + trend + weights @ (centred - trend[seen]),
+            prior - weights @ prior[seen] + left @ spread @ left.T,
+        ]
     return *results, oracle.log_density(total, y.flatten() - offset - trend)
 
 
@@ -61,7 +64,9 @@ def check(model, x, y, design=None, new=None, **given):
     new = x[:2] + 0.3 if new is None else new
     both, size = torch.cat([x, new]), y.numel()
     longer = torch.cat([y, torch.full((len(new), *y.shape[1:]), math.nan)])
-    mean, covariance, filled, noisy, density = exact(model, both, longer, None if design is None else design(both))
+    mean, covariance, filled, noisy, density = exact(
+        model, both, longer, None if design is None else design(both)
+    )
     for part, where in [(slice(size), None), (slice(size, None), new)][: 1 + bool(len(new))]:
         extra = {} if where is None else given
         found = model.predict(where, **extra)
@@ -85,7 +90,12 @@ def constant(p):
 @pytest.mark.parametrize("route", ["direct", "pcg"])
 @pytest.mark.parametrize(
     ("shape", "options"),
-    [((5,), {}), ((5,), {"rank": 2, "kernels": "distinct", "nu": 2.5}), ((3, 2), {"kernels": "shared"}), ((2, 2, 2), {"rank": (2, 1, 2)})],
+    [
+        ((5,), {}),
+        ((5,), {"rank": 2, "kernels": "distinct", "nu": 2.5}),
+        ((3, 2), {"kernels": "shared"}),
+        ((2, 2, 2), {"rank": (2, 1, 2)}),
+    ],
 )
 def test_golf_matches_dense(shape, options, route, device):
     x, y = field(shape=shape)
@@ -121,13 +131,19 @@ def test_golf_with_a_shared_kernel_is_the_separable_gp():
 
 def simulate(n, p, noise=0.04):
     x, sites = torch.arange(float(n)), torch.arange(float(p))
-    roots = [torch.linalg.cholesky(k) for k in (oracle.matern(x, x, 1.5, 6.0), oracle.matern(sites, sites, 0.5, 5.0))]
+    roots = [
+        torch.linalg.cholesky(k)
+        for k in (oracle.matern(x, x, 1.5, 6.0), oracle.matern(sites, sites, 0.5, 5.0))
+    ]
     return roots[0] @ torch.randn(n, p) @ roots[1].T + noise**0.5 * torch.randn(n, p)
 
 
 def test_em_reaches_the_maximum_that_gradients_find():
     y = oracle.with_gaps(simulate(40, 16))
-    fits = [tg.GOLF(kernels="shared", nu=1.5, method=method, tolerance=1e-5).fit(y) for method in ("gradient", "em")]
+    fits = [
+        tg.GOLF(kernels="shared", nu=1.5, method=method, tolerance=1e-5).fit(y)
+        for method in ("gradient", "em")
+    ]
     assert all(fit.report["converged"] for fit in fits)
     assert abs(fits[0].log_likelihood().value - fits[1].log_likelihood().value) < 0.5
     h = fits[0].hyperparameters
@@ -163,7 +179,9 @@ def test_a_fit_that_stops_early_says_so():
     [
         lambda **options: tg.GPPCA(factors=2, kernels="distinct", **options),
         lambda **options: tg.OILMM(latents=2, latent_noise=True, nu=1.5, **options),
-        lambda **options: tg.OILMM(latents=2, residual=True, noise="per_output", standardise=True, nu=(0.5, 1.5), **options),
+        lambda **options: tg.OILMM(
+            latents=2, residual=True, noise="per_output", standardise=True, nu=(0.5, 1.5), **options
+        ),
     ],
     ids=["gppca", "latent noise", "residual"],
 )
@@ -183,18 +201,24 @@ def test_product_kernels_and_kronecker_bases_match_dense(gaps):
 @pytest.mark.parametrize("route", ["direct", "joint"])
 def test_the_gradient_of_the_exact_loss(route):
     x, y = field()
-    model = tg.OILMM(latents=2, residual=True, latent_noise=True, noise="per_output", nu=0.5, route=route, **QUICK).fit(y, x)
+    model = tg.OILMM(
+        latents=2, residual=True, latent_noise=True, noise="per_output", nu=0.5, route=route, **QUICK
+    ).fit(y, x)
     parameters = {name: value.clone().requires_grad_() for name, value in model._parameters.items()}
     found = model._exact_loss(parameters)
     model._state |= {f"p.{name}": value for name, value in parameters.items()}
     signal, noise, offset = matrices(model, x)
-    oracle.same_gradients(found, -oracle.log_density(signal + noise, y.flatten() - offset), list(parameters.values()), 1e-6)
+    oracle.same_gradients(
+        found, -oracle.log_density(signal + noise, y.flatten() - offset), list(parameters.values()), 1e-6
+    )
 
 
 def factor_data(n=150, p=8, lengthscales=(30.0, 30.0, 30.0), noise=0.1):
     x = torch.arange(float(n))
     basis = torch.linalg.qr(torch.randn(p, len(lengthscales))).Q
-    roots = [torch.linalg.cholesky(oracle.matern(x, x, 2.5, ell) + 1e-9 * torch.eye(n)) for ell in lengthscales]
+    roots = [
+        torch.linalg.cholesky(oracle.matern(x, x, 2.5, ell) + 1e-9 * torch.eye(n)) for ell in lengthscales
+    ]
     clean = torch.stack([root @ torch.randn(n) for root in roots], 1) @ basis.T
     return x, clean, clean + noise * torch.randn(n, p), basis
 
@@ -231,7 +255,9 @@ def test_latent_posteriors_match_dense():
     for route in ("direct", "joint"):
         model = tg.OILMM(latents=2, route=route, **QUICK).fit(y, x)
         mean, covariance, *_ = exact(model, x, y)
-        unmix = torch.kron(torch.eye(14), (model.loadings / model.hyperparameters["scale"][:, None]).T.contiguous())
+        unmix = torch.kron(
+            torch.eye(14), (model.loadings / model.hyperparameters["scale"][:, None]).T.contiguous()
+        )
         found_mean, found_variance = model.latent_posterior()
         close(found_mean.flatten(), unmix @ (mean - model.hyperparameters["offset"].repeat(14)), 1e-6)
         close(found_variance.flatten(), (unmix @ covariance @ unmix.T).diagonal(), 1e-6)
@@ -250,7 +276,9 @@ def test_inducing_points_approach_the_exact_model():
 def test_quasi_periodic_latents_extrapolate():
     x = torch.arange(150.0)
     clean = torch.sin(2 * math.pi * x[:, None] / 12 + torch.rand(4))
-    model = tg.OILMM(latents=2, nu=0.5, period=12, harmonics=1).fit(clean[:120] + 0.1 * torch.randn(120, 4), x[:120])
+    model = tg.OILMM(latents=2, nu=0.5, period=12, harmonics=1).fit(
+        clean[:120] + 0.1 * torch.randn(120, 4), x[:120]
+    )
     assert (model.predict(x[120:]).mean - clean[120:]).square().mean().sqrt() < 0.06
 
 
@@ -261,7 +289,10 @@ def test_quasi_periodic_latents_extrapolate():
         (lambda: tg.GOLF().fit(torch.full((3, 3), math.inf)), "infinite"),
         (lambda: tg.GOLF().fit(torch.randn(4, 3), torch.arange(3)), "inputs must have shape"),
         (lambda: tg.GOLF(rank=9).fit(torch.randn(4, 3)), "rank must be between"),
-        (lambda: tg.GOLF(mean="row").fit(torch.tensor([[1.0, 2], [math.nan, math.nan]])), "input 1 has too few"),
+        (
+            lambda: tg.GOLF(mean="row").fit(torch.tensor([[1.0, 2], [math.nan, math.nan]])),
+            "input 1 has too few",
+        ),
         (lambda: tg.GOLF(mean="linear"), "mean must be one of"),
         (lambda: tg.GOLF(route="joint").fit(torch.randn(4, 3)), "no trend"),
         (lambda: tg.GPPCA(factors=5).fit(torch.randn(9, 3)), "factors must be between"),

@@ -38,7 +38,13 @@ def geweke(model, data, statistics, sweeps):
 
 def admissible_masks(p):
     masks = [torch.tensor(bits).view(p, p) for bits in itertools.product([0.0, 1.0], repeat=p * p)]
-    return torch.stack([mask for mask in masks if any(mask[range(p), order].all() for order in itertools.permutations(range(p)))])
+    return torch.stack(
+        [
+            mask
+            for mask in masks
+            if any(mask[range(p), order].all() for order in itertools.permutations(range(p)))
+        ]
+    )
 
 
 def mask_prior(p, inclusion):
@@ -63,7 +69,13 @@ def test_lmc_joint_distribution(dims, options):
     chain = geweke(
         model,
         Data.checked(values, 2 * torch.rand(4, dims)),
-        lambda s: [s["mixing"].square(), (-s["lengthscale"]).exp().mean(), 1 / s["noise"], s["level"].square(), s["field"][2].square()],
+        lambda s: [
+            s["mixing"].square(),
+            (-s["lengthscale"]).exp().mean(),
+            1 / s["noise"],
+            s["level"].square(),
+            s["field"][2].square(),
+        ],
         2500,
     )
     free = torch.ones(2, 2) if model.mixing == "full" else torch.ones(2, 2).tril()
@@ -93,7 +105,10 @@ def test_lmc_predicts_by_the_dense_conditional_and_finds_independence(dims):
     model = tg.LMC(mixing="sparse", chains=1, warmup=300, samples=300, keep=1, standardise=False).fit(y, x)
     assert model.independence[0, 1] < 0.01 < 0.2 < model.independence[0, 2]
     (state,) = model._kept()
-    prior = oracle.mixed(state["mixing"], [(-distance / ell).exp() + 1e-6 * torch.eye(63) for ell in state["lengthscale"].exp()])
+    prior = oracle.mixed(
+        state["mixing"],
+        [(-distance / ell).exp() + 1e-6 * torch.eye(63) for ell in state["lengthscale"].exp()],
+    )
     mean, covariance = oracle.posterior(prior, 0.0, torch.cat([state["field"], torch.full((3, 3), math.nan)]))
     found = model.predict(new)
     oracle.close(found.mean, mean[180:].view(3, 3) + state["level"], 1e-6)
@@ -108,8 +123,17 @@ def test_cox_joint_distribution():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tg.models.cox, "_LEVEL_SD", 0.5)
         # Rare large counts pin the chain, so keep the field small: sd is log-normal around e^-2.
-        patch.setattr(model, "_adopt", lambda data: (tg.CoxProcess._adopt(model, data), model._state["centre"][-1].fill_(-2)))
-        chain = geweke(model, Data.checked(counts), lambda s: [s["kernel"], s["kernel"].square(), s["level"].square(), s["white"].square().mean()], 5000)
+        patch.setattr(
+            model,
+            "_adopt",
+            lambda data: (tg.CoxProcess._adopt(model, data), model._state["centre"][-1].fill_(-2)),
+        )
+        chain = geweke(
+            model,
+            Data.checked(counts),
+            lambda s: [s["kernel"], s["kernel"].square(), s["level"].square(), s["white"].square().mean()],
+            5000,
+        )
     assert_chain_mean(chain, torch.tensor([0, 0, 0, 1, 1, 1, 0.25, 1]))
 
 
@@ -124,9 +148,15 @@ def golf_posterior(y, kernels, design, draws=80_000):
     lags = [(torch.arange(size)[:, None] - torch.arange(size)).abs() for size in (n, p)]
     results = []
     for part in torch.arange(draws).split(10_000):
-        values, vectors = (each.flip(-1) for each in torch.linalg.eigh((-reach[part, None, None] * lags[1]).exp()))
-        latents = (-rate[part, :, None, None] * lags[0]).exp() * ((values if kernels == "shared" else 1) / nugget[part])[..., None, None]
-        full = torch.einsum("dlst,dil,djl->dsitj", latents, vectors, vectors).reshape(-1, n * p, n * p) + torch.eye(n * p)
+        values, vectors = (
+            each.flip(-1) for each in torch.linalg.eigh((-reach[part, None, None] * lags[1]).exp())
+        )
+        latents = (-rate[part, :, None, None] * lags[0]).exp() * (
+            (values if kernels == "shared" else 1) / nugget[part]
+        )[..., None, None]
+        full = torch.einsum("dlst,dil,djl->dsitj", latents, vectors, vectors).reshape(
+            -1, n * p, n * p
+        ) + torch.eye(n * p)
         block, observed, h = full[:, seen][:, :, seen], y.flatten()[seen, None], design[seen]
         precision = block.inverse()
         gram = h.T @ precision @ h
@@ -136,7 +166,9 @@ def golf_posterior(y, kernels, design, draws=80_000):
         weight = -0.5 * (block.logdet() + gram.logdet() + freedom * squares.log())
         log_noise = (squares / 2).log() - torch.tensor(freedom / 2).digamma()
         gap = (trend + full[:, :, seen] @ pulled)[:, ~seen, 0]
-        results.append(torch.cat([torch.stack([weight, log_noise, -reach[part].log(), -rate[part, 0].log()], 1), gap], 1))
+        results.append(
+            torch.cat([torch.stack([weight, log_noise, -reach[part].log(), -rate[part, 0].log()], 1), gap], 1)
+        )
     results = torch.cat(results)
     weights = results[:, 0].nan_to_num(-math.inf).softmax(0)
     mean = weights @ results[:, 1:].nan_to_num(0.0)
@@ -145,17 +177,31 @@ def golf_posterior(y, kernels, design, draws=80_000):
 
 @pytest.mark.parametrize(
     ("kernels", "mean", "gaps"),
-    [("shared", "constant", "exact"), ("distinct", "column", "paper"), ("distinct", "row", "exact"), ("shared", "mixed", "paper")],
+    [
+        ("shared", "constant", "exact"),
+        ("distinct", "column", "paper"),
+        ("distinct", "row", "exact"),
+        ("shared", "mixed", "paper"),
+    ],
 )
 def test_bayesian_golf_matches_its_exact_posterior(kernels, mean, gaps):
     y = torch.randn(5, 3).cumsum(0).cumsum(1)
     y[2, 1] = y[4, 0] = math.nan
     row, column = torch.kron(torch.eye(5), torch.ones(3, 1)), torch.kron(torch.ones(5, 1), torch.eye(3))
-    design = {"constant": torch.ones(15, 1), "row": row, "column": column, "mixed": torch.cat([row, column[:, 1:]], 1)}[mean]
+    design = {
+        "constant": torch.ones(15, 1),
+        "row": row,
+        "column": column,
+        "mixed": torch.cat([row, column[:, 1:]], 1),
+    }[mean]
     expected, error = golf_posterior(y, kernels, design)
-    model = tg.BayesianGOLF(kernels=kernels, mean=mean, gaps=gaps, chains=1, warmup=200, samples=1800, keep=1800).fit(y)
+    model = tg.BayesianGOLF(
+        kernels=kernels, mean=mean, gaps=gaps, chains=1, warmup=200, samples=1800, keep=1800
+    ).fit(y)
     trace, filled = model.trace, model._restore(model._state["kept.completed"])[:, y.isnan()]
-    logs = torch.stack([trace["noise"][0], trace["output_lengthscale"][0, :, 0], trace["lengthscale"][0, :, 0]], 1).log()
+    logs = torch.stack(
+        [trace["noise"][0], trace["output_lengthscale"][0, :, 0], trace["lengthscale"][0, :, 0]], 1
+    ).log()
     assert_chain_mean(torch.cat([logs, filled], 1), expected, batches=12, extra_error=error)
 
 
@@ -174,7 +220,10 @@ def test_column_mean_draws_follow_generalised_least_squares():
     ("outputs", "options"),
     [
         ([torch.arange(3.0)], {"components": 2}),
-        ([torch.arange(2.0), None], {"components": 1, "cross_covariance": "wishart", "noise": "per_variable"}),
+        (
+            [torch.arange(2.0), None],
+            {"components": 1, "cross_covariance": "wishart", "noise": "per_variable"},
+        ),
     ],
 )
 def test_bckl_joint_distribution(outputs, options, monkeypatch):
@@ -189,9 +238,16 @@ def test_bckl_joint_distribution(outputs, options, monkeypatch):
         variances = state["cross"].diagonal(dim1=1, dim2=2)
         unit = [state["factor.0"].square(), state["factor.1"].square(), state["precision.2"].diagonal()]
         unit += [state["local"][0, 1, 1].square() / variances[0], 3 / state["noise"], 2 / 3 / variances]
-        return [logs.mean(), logs[:4].square().mean(), logs[4:].square().mean(), *(each.mean() for each in unit)]
+        return [
+            logs.mean(),
+            logs[:4].square().mean(),
+            logs[4:].square().mean(),
+            *(each.mean() for each in unit),
+        ]
 
-    assert_chain_mean(geweke(model, Data.checked(values, None, outputs), statistics, 2000), torch.tensor([0.0] + [1.0] * 8))
+    assert_chain_mean(
+        geweke(model, Data.checked(values, None, outputs), statistics, 2000), torch.tensor([0.0] + [1.0] * 8)
+    )
 
 
 def test_bckl_beats_each_of_its_parts_and_separates_them():

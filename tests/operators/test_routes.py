@@ -19,7 +19,9 @@ def problem(kind, n=25, p=4, m=2, x=None):
     rates, variances = ((0.5 + torch.rand(m, 1)).requires_grad_() for _ in range(2))
     mixing = torch.randn(p, m, requires_grad=True)
     noise = (0.1 + torch.rand((1, 1) if kind == "orthogonal" else (n, p))).requires_grad_()
-    dense = torch.stack([oracle.matern(x, x, 2.5, 5**0.5 / r, v) for r, v in zip(rates, variances, strict=True)])
+    dense = torch.stack(
+        [oracle.matern(x, x, 2.5, 5**0.5 / r, v) for r, v in zip(rates, variances, strict=True)]
+    )
     latents = StateSpaceLinearOperator(x, rates, variances, form=(Term(3),))
     if kind == "root":
         latents, dense = RootLinearOperator(dense[..., :5]), dense[..., :5] @ dense[..., :5].mT
@@ -47,7 +49,14 @@ def check(operator, matrix, leaves, route, logdet=True):
 
 @pytest.mark.parametrize(
     ("kind", "route"),
-    [("orthogonal", "direct"), ("orthogonal", "joint"), ("lmc", "joint"), ("matrix", "projected"), ("root", "projected"), ("matrix", "dense")],
+    [
+        ("orthogonal", "direct"),
+        ("orthogonal", "joint"),
+        ("lmc", "joint"),
+        ("matrix", "projected"),
+        ("root", "projected"),
+        ("matrix", "dense"),
+    ],
 )
 def test_exact_routes_match_dense(kind, route, device):
     assert check(*problem(kind), route)[0].route == route
@@ -97,7 +106,12 @@ def test_a_route_that_does_not_apply_is_refused():
 
 def test_operators_run_on_meta():
     with torch.device("meta"):
-        x, rates, basis, rhs = torch.empty(900), torch.empty(2, 1, requires_grad=True), torch.empty(3, 2), torch.empty(2700, 1)
+        x, rates, basis, rhs = (
+            torch.empty(900),
+            torch.empty(2, 1, requires_grad=True),
+            torch.empty(3, 2),
+            torch.empty(2700, 1),
+        )
     latents = StateSpaceLinearOperator(x, rates, rates, form=(Term(2),))
     operator = (OrthogonalMixingLinearOperator(basis, latents + latents) * 2.0).add_jitter(0.1)
     quad, logdet = operator.inv_quad_logdet(rhs, logdet=True)

@@ -91,7 +91,9 @@ class TestOrthogonalMixing(Mixed, unittest.TestCase):
     outputs = 2  # spare outputs repeat an eigenvalue, and the suite compares eigenvectors
 
     def build(self):
-        return operators.OrthogonalMixingLinearOperator(self.mixing(self.outputs, 2), self.latents(2), self.leaf(1, 1))
+        return operators.OrthogonalMixingLinearOperator(
+            self.mixing(self.outputs, 2), self.latents(2), self.leaf(1, 1)
+        )
 
     def dense(self, basis, *parts):
         return super().dense(torch.linalg.qr(basis).Q, *parts)
@@ -131,13 +133,18 @@ class TestTaperedBatch(TestTapered):
 class TestSumKronecker(Tight, unittest.TestCase):
     def build(self):
         def markov():
-            return operators.StateSpaceLinearOperator(self.leaf(3), self.leaf(1), self.leaf(1), form=(Term(1),))
+            return operators.StateSpaceLinearOperator(
+                self.leaf(3), self.leaf(1), self.leaf(1), form=(Term(1),)
+            )
 
         terms = [[markov(), DiagLinearOperator(self.leaf(2))] for _ in range(2)]
         return operators.SumKroneckerLinearOperator(*terms).add_diagonal(self.leaf(6))
 
     def dense(self, *parts):
-        terms = [torch.kron(oracle.matern(x, x, 0.5, 1 / r, v), d.diag()) for x, r, v, _, d in (parts[:5], parts[5:10])]
+        terms = [
+            torch.kron(oracle.matern(x, x, 0.5, 1 / r, v), d.diag())
+            for x, r, v, _, d in (parts[:5], parts[5:10])
+        ]
         return sum(terms) + parts[10].diag()
 
 

@@ -123,7 +123,10 @@ def test_engines_agree_on_random_shapes_and_threads(seed):
     threads = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
-        a, b = (StateSpace.matern(x, 2.5, lengthscale, engine=e).log_likelihood(y, 0.01) for e in ("compiled", "scan"))
+        a, b = (
+            StateSpace.matern(x, 2.5, lengthscale, engine=e).log_likelihood(y, 0.01)
+            for e in ("compiled", "scan")
+        )
         close(a, b)
         same_gradients(a, b, [lengthscale])
     finally:
@@ -134,7 +137,9 @@ def test_float32_with_a_long_lengthscale(engine):
     x = torch.arange(3000.0)
     exact = StateSpace.matern(x, 2.5, torch.tensor([1e4]))
     y = (exact.sample(1)[0] + 0.1 * torch.randn(3000, 1)).float()
-    found = StateSpace.matern(x.float(), 2.5, torch.tensor([1e4]).float(), engine=engine).log_likelihood(y, 0.01)
+    found = StateSpace.matern(x.float(), 2.5, torch.tensor([1e4]).float(), engine=engine).log_likelihood(
+        y, 0.01
+    )
     assert found.dtype == torch.float32
     close(found.double(), exact.log_likelihood(y.double(), 0.01), 1e-4)
 

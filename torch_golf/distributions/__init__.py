@@ -4,4 +4,12 @@ from .gaussian import LMCNormal, MatrixNormal, OrthogonalMixingNormal, StateSpac
 from .jointly_robust import JointlyRobust
 from .wishart import InverseWishart, Wishart
 
-__all__ = ["InverseWishart", "JointlyRobust", "LMCNormal", "MatrixNormal", "OrthogonalMixingNormal", "StateSpaceGP", "Wishart"]
+__all__ = [
+    "InverseWishart",
+    "JointlyRobust",
+    "LMCNormal",
+    "MatrixNormal",
+    "OrthogonalMixingNormal",
+    "StateSpaceGP",
+    "Wishart",
+]

@@ -25,7 +25,9 @@ class Gaussian(TorchDistribution):
     arg_constraints: dict[str, Any] = {}
     has_rsample = True
 
-    def __init__(self, loc: Tensor | float, batch: Any, event: Any, like: Any, validate_args: bool | None) -> None:
+    def __init__(
+        self, loc: Tensor | float, batch: Any, event: Any, like: Any, validate_args: bool | None
+    ) -> None:
         loc = torch.as_tensor(loc, dtype=like.dtype, device=like.device)
         self.loc = loc.expand(torch.broadcast_shapes(loc.shape, (*batch, *event)))
         super().__init__(self.loc.shape[: -len(event)], torch.Size(event), validate_args=validate_args)
@@ -41,18 +43,24 @@ class Gaussian(TorchDistribution):
     def _centred(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The value minus the mean, zero where it is NaN, and where it is not."""
         if value.shape[-len(self.event_shape) :] != self.event_shape:
-            raise ValueError(f"The value must end in shape {list(self.event_shape)}; got {list(value.shape)}.")
+            raise ValueError(
+                f"The value must end in shape {list(self.event_shape)}; got {list(value.shape)}."
+            )
         observed = ~value.isnan()
         return torch.where(observed, value.nan_to_num(0.0) - self.loc, 0.0), observed
 
 
 class _FromOperator(Gaussian):
-    def __init__(self, covariance: StructuredOperator, loc: Tensor | float, event: Any, validate_args: bool | None) -> None:
+    def __init__(
+        self, covariance: StructuredOperator, loc: Tensor | float, event: Any, validate_args: bool | None
+    ) -> None:
         super().__init__(loc, covariance.batch_shape, event, covariance, validate_args)
         self.covariance = covariance
 
     def _batched(self, batch: Any) -> Any:
-        return self.covariance if batch == self.covariance.batch_shape else self.covariance._expand_batch(batch)
+        return (
+            self.covariance if batch == self.covariance.batch_shape else self.covariance._expand_batch(batch)
+        )
 
     @property
     def variance(self) -> Tensor:
@@ -68,8 +76,14 @@ class _FromOperator(Gaussian):
         if not self.covariance.batch_shape and bool(observed.all()):  # many values, one factorisation
             quad, logdet = condition(self.covariance).quad_logdet(centred.reshape(-1, centred.shape[-1]).T)
         else:
-            quad, logdet = condition(self._batched(centred.shape[:-1]), observed).quad_logdet(centred[..., None])
-        return -0.5 * (quad.reshape(centred.shape[:-1]) + logdet + math.log(2 * math.pi) * observed.sum(-1).to(quad.dtype))
+            quad, logdet = condition(self._batched(centred.shape[:-1]), observed).quad_logdet(
+                centred[..., None]
+            )
+        return -0.5 * (
+            quad.reshape(centred.shape[:-1])
+            + logdet
+            + math.log(2 * math.pi) * observed.sum(-1).to(quad.dtype)
+        )
 
 
 class StateSpaceGP(_FromOperator):
@@ -90,12 +104,25 @@ class StateSpaceGP(_FromOperator):
         point_noise: Tensor | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        inputs, form = inputs if inputs.is_floating_point() else inputs.to(torch.get_default_dtype()), matern_form(nu)
-        scales = [torch.as_tensor(value, dtype=inputs.dtype, device=inputs.device) for value in (lengthscale, variance)]
-        scales = [value[..., None] if isinstance(nu, float) else value.expand(*value.shape[:-1], len(form)) for value in scales]
-        covariance = StateSpaceLinearOperator(inputs, matern_rates(form, scales[0]), scales[1], noise=point_noise, form=form)
+        inputs, form = (
+            inputs if inputs.is_floating_point() else inputs.to(torch.get_default_dtype()),
+            matern_form(nu),
+        )
+        scales = [
+            torch.as_tensor(value, dtype=inputs.dtype, device=inputs.device)
+            for value in (lengthscale, variance)
+        ]
+        scales = [
+            value[..., None] if isinstance(nu, float) else value.expand(*value.shape[:-1], len(form))
+            for value in scales
+        ]
+        covariance = StateSpaceLinearOperator(
+            inputs, matern_rates(form, scales[0]), scales[1], noise=point_noise, form=form
+        )
         if noise is not None:
-            covariance = covariance.add_diagonal(torch.as_tensor(noise, dtype=inputs.dtype, device=inputs.device)[..., None])
+            covariance = covariance.add_diagonal(
+                torch.as_tensor(noise, dtype=inputs.dtype, device=inputs.device)[..., None]
+            )
         super().__init__(covariance, loc, inputs.shape[-1:], validate_args)
 
 
@@ -132,14 +159,20 @@ class OrthogonalMixingNormal(LMCNormal):
 
 def _solve(covariance: LinearOperator, columns: Tensor) -> Tensor:
     """Never by the stock solver, which is approximate above 800 rows."""
-    return (covariance if isinstance(covariance, StructuredOperator) else condition(covariance)).solve(columns)
+    return (covariance if isinstance(covariance, StructuredOperator) else condition(covariance)).solve(
+        columns
+    )
 
 
 class MatrixNormal(Gaussian):
     """``[n, p]`` values with covariance ``rows (x) columns``; either may be a structured operator."""
 
     def __init__(
-        self, loc: Tensor | float, rows: LinearOperator | Tensor, columns: LinearOperator | Tensor, validate_args: bool | None = None
+        self,
+        loc: Tensor | float,
+        rows: LinearOperator | Tensor,
+        columns: LinearOperator | Tensor,
+        validate_args: bool | None = None,
     ) -> None:
         factors = [to_linear_operator(factor).evaluate_kernel() for factor in (rows, columns)]
         batch = torch.broadcast_shapes(*(factor.batch_shape for factor in factors))
@@ -153,14 +186,23 @@ class MatrixNormal(Gaussian):
     def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
         (n, p), count = self.event_shape, math.prod(sample_shape)
         rows = self.rows.expand(*self.batch_shape, n, n) if self.batch_shape else self.rows
-        draws = rows.sample(count * p, generator) if isinstance(rows, StructuredOperator) else as_latents(rows).sample(count * p, generator).mT
-        draws = draws.reshape(count, p, *self.batch_shape, n).movedim(1, -1) @ self.columns.cholesky().to_dense().mT
+        draws = (
+            rows.sample(count * p, generator)
+            if isinstance(rows, StructuredOperator)
+            else as_latents(rows).sample(count * p, generator).mT
+        )
+        draws = (
+            draws.reshape(count, p, *self.batch_shape, n).movedim(1, -1)
+            @ self.columns.cholesky().to_dense().mT
+        )
         return self.loc + draws.reshape(self._extended_shape(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         (centred, observed), (n, p) = self._centred(value), self.event_shape
         if not bool(observed.all()):
-            raise ValueError("MatrixNormal takes no NaN. Use LMCNormal, with a root of the column covariance as mixing.")
+            raise ValueError(
+                "MatrixNormal takes no NaN. Use LMCNormal, with a root of the column covariance as mixing."
+            )
         quad = (_solve(self.rows, centred) * _solve(self.columns, centred.mT).mT).sum((-2, -1))
         logdet = p * condition(self.rows).logdet() + n * condition(self.columns).logdet()
         return -0.5 * (quad + logdet + n * p * math.log(2 * math.pi))

@@ -23,9 +23,13 @@ class JointlyRobust(TorchDistribution):
     support = constraints.independent(constraints.positive, 1)
     has_rsample = True
 
-    def __init__(self, weights: Tensor, a: float = -1.5, b: float = 1.0, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, weights: Tensor, a: float = -1.5, b: float = 1.0, validate_args: bool | None = None
+    ) -> None:
         if weights.dim() == 0 or a + weights.shape[-1] <= 0 or b <= 0:
-            raise ValueError("This prior is improper: it needs a vector of weights, a > -len(weights) and b > 0.")
+            raise ValueError(
+                "This prior is improper: it needs a vector of weights, a > -len(weights) and b > 0."
+            )
         self.weights, self.a, self.b = weights, a, b
         super().__init__(weights.shape[:-1], weights.shape[-1:], validate_args=validate_args)
 
@@ -34,7 +38,10 @@ class JointlyRobust(TorchDistribution):
 
     def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
         ones = self.weights.new_ones(self._extended_shape(sample_shape))
-        total, shares = gamma(ones[..., :1] * (self.a + ones.shape[-1]), generator) / self.b, gamma(ones, generator)
+        total, shares = (
+            gamma(ones[..., :1] * (self.a + ones.shape[-1]), generator) / self.b,
+            gamma(ones, generator),
+        )
         return total * shares / shares.sum(-1, keepdim=True) / self.weights
 
     def log_prob(self, value: Tensor) -> Tensor:

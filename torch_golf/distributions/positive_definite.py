@@ -62,5 +62,7 @@ for _registry in (biject_to, transform_to):
 def bijection(support: Any) -> Transform:
     """``biject_to``, extended to positive-definite matrices."""
     if isinstance(support, constraints.independent):
-        return torch.distributions.IndependentTransform(bijection(support.base_constraint), support.reinterpreted_batch_ndims)
+        return torch.distributions.IndependentTransform(
+            bijection(support.base_constraint), support.reinterpreted_batch_ndims
+        )
     return CholeskyTransform() if isinstance(support, constraints._PositiveDefinite) else biject_to(support)

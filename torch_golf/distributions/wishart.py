@@ -28,7 +28,9 @@ class _Bartlett(TorchDistribution):
             raise ValueError(f"scale must be a square matrix; got shape {list(scale.shape)}.")
         df, size = torch.as_tensor(df, dtype=scale.dtype, device=scale.device), scale.shape[-1]
         if not bool((df > size - 1).all()):
-            raise ValueError(f"df must be above {size - 1}, the matrix size minus one; got {df.min().item():g}.")
+            raise ValueError(
+                f"df must be above {size - 1}, the matrix size minus one; got {df.min().item():g}."
+            )
         batch = torch.broadcast_shapes(df.shape, scale.shape[:-2])
         self.df, self.scale = df.expand(batch), scale.expand(*batch, size, size)
         super().__init__(batch, scale.shape[-2:], validate_args=validate_args)
@@ -46,7 +48,12 @@ class _Bartlett(TorchDistribution):
     def _density(self, log_ratio: Tensor, value_root: Tensor, trace_root: Tensor) -> Tensor:
         size = self.event_shape[0]
         constant = self.df * size / 2 * math.log(2) + torch.mvlgamma(self.df / 2, size)
-        return self.df * log_ratio - (size + 1) * _half_logdet(value_root) - trace_root.square().sum((-2, -1)) / 2 - constant
+        return (
+            self.df * log_ratio
+            - (size + 1) * _half_logdet(value_root)
+            - trace_root.square().sum((-2, -1)) / 2
+            - constant
+        )
 
     def _value_root(self, value: Tensor) -> Tensor:
         if self._validate_args:
@@ -73,7 +80,9 @@ class Wishart(_Bartlett):
     def posterior(self, residuals: Tensor) -> Wishart:
         """Given ``[..., count, size]`` zero-mean Gaussian vectors with this precision."""
         inverse = torch.cholesky_inverse(self._root) + residuals.mT @ residuals
-        return Wishart(self.df + residuals.shape[-2], torch.cholesky_inverse(torch.linalg.cholesky(inverse)), False)
+        return Wishart(
+            self.df + residuals.shape[-2], torch.cholesky_inverse(torch.linalg.cholesky(inverse)), False
+        )
 
 
 class InverseWishart(_Bartlett):
@@ -85,7 +94,9 @@ class InverseWishart(_Bartlett):
         return torch.where(spare > 0, self.scale / spare, math.nan)
 
     def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
-        root = torch.linalg.solve_triangular(self._bartlett(sample_shape, generator), self._root.mT, upper=False)
+        root = torch.linalg.solve_triangular(
+            self._bartlett(sample_shape, generator), self._root.mT, upper=False
+        )
         return root.mT @ root
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -39,7 +39,9 @@ class Checkpoint:
 
 
 def under(prefix: str, tensors: State) -> State:
-    return {name[len(prefix) + 1 :]: value for name, value in tensors.items() if name.startswith(f"{prefix}.")}
+    return {
+        name[len(prefix) + 1 :]: value for name, value in tensors.items() if name.startswith(f"{prefix}.")
+    }
 
 
 def _prefixed(prefix: str, tensors: State) -> State:
@@ -50,7 +52,10 @@ def _accumulate(record: State, fields: State, count: int) -> None:
     """Welford's update of ``mean.*`` and ``variance.*``."""
     for name, value in fields.items():
         if count == 1:
-            record[f"mean.{name}"], record[f"variance.{name}"] = torch.zeros_like(value), torch.zeros_like(value)
+            record[f"mean.{name}"], record[f"variance.{name}"] = (
+                torch.zeros_like(value),
+                torch.zeros_like(value),
+            )
         change = value - record[f"mean.{name}"]
         record[f"mean.{name}"].add_(change, alpha=1 / count)
         record[f"variance.{name}"].mul_(1 - 1 / count).addcmul_(change, change, value=(count - 1) / count**2)
@@ -71,7 +76,9 @@ def _resume(checkpoint: Checkpoint | None, generator: torch.Generator) -> tuple[
         return 0, {}, {}
     tensors, header = read_tensors(checkpoint.path, "checkpoint")
     if header["fingerprint"] != checkpoint.fingerprint:
-        raise ValueError(f"{checkpoint.path} belongs to a run with other data, options or seed. Delete it, or choose another path.")
+        raise ValueError(
+            f"{checkpoint.path} belongs to a run with other data, options or seed. Delete it, or choose another path."
+        )
     generator.set_state(tensors.pop("generator"))
     tensors = {name: value.to(generator.device) for name, value in tensors.items()}
     return header["done"], under("state", tensors), under("record", tensors)
@@ -111,12 +118,22 @@ def run_chains(
             _store(record, "trace", sampler.traced(state), chain * samples + draw, chains * samples)
             _accumulate(record, sampler.fields(state), chain * samples + draw + 1)
             lasting = {name: value for name, value in state.items() if not name.startswith("_")}
-            each = max(1, min(samples, min(keep, _KEPT_NUMBERS // sum(v.numel() for v in lasting.values())) // chains))
+            each = max(
+                1,
+                min(samples, min(keep, _KEPT_NUMBERS // sum(v.numel() for v in lasting.values())) // chains),
+            )
             if (draw + 1) * each // samples > draw * each // samples:
                 _store(record, "kept", lasting, draw * each // samples * chains + chain, each * chains)
         bar.update()
         if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
-            tensors = _prefixed("state", state) | _prefixed("record", record) | {"generator": generator.get_state()}
-            write_tensors(checkpoint.path, "checkpoint", tensors, {"fingerprint": checkpoint.fingerprint, "done": count})
+            tensors = (
+                _prefixed("state", state) | _prefixed("record", record) | {"generator": generator.get_state()}
+            )
+            write_tensors(
+                checkpoint.path, "checkpoint", tensors, {"fingerprint": checkpoint.fingerprint, "done": count}
+            )
             saved_at = time.monotonic()
-    return {name: value.unflatten(0, (chains, samples)) if name.startswith("trace.") else value for name, value in record.items()}
+    return {
+        name: value.unflatten(0, (chains, samples)) if name.startswith("trace.") else value
+        for name, value in record.items()
+    }

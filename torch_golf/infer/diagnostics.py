@@ -28,8 +28,13 @@ def diagnose(traces: dict[str, Tensor]) -> dict[str, dict[str, float]]:
             flat = draws.flatten(0, 1).T.contiguous()
             ranks = torch.searchsorted(flat.sort().values, flat).T.reshape(draws.shape).double()
             size = effective_sample_size(ranks).nan_to_num(0.0)
-            size = torch.where(size < 0, flat.shape[1], size)  # antithetic chains can give a negative estimate
-            found[name] = {"r_hat": float(split_gelman_rubin(ranks).nan_to_num(math.inf).max()), "ess": float(size.min())}
+            size = torch.where(
+                size < 0, flat.shape[1], size
+            )  # antithetic chains can give a negative estimate
+            found[name] = {
+                "r_hat": float(split_gelman_rubin(ranks).nan_to_num(math.inf).max()),
+                "ess": float(size.min()),
+            }
     return found
 
 
@@ -41,5 +46,9 @@ def warn_if_poor(model: str, diagnostics: dict[str, dict[str, float]]) -> bool:
         if not (each["r_hat"] <= MAX_R_HAT and each["ess"] >= MIN_EFFECTIVE)
     ]
     if poor:
-        warnings.warn(f"{model}'s chains mixed poorly in {', '.join(poor)}. Raise warmup and samples.", ConvergenceWarning, stacklevel=4)
+        warnings.warn(
+            f"{model}'s chains mixed poorly in {', '.join(poor)}. Raise warmup and samples.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
     return not poor

@@ -20,7 +20,13 @@ def _gaussian(law: Any) -> Any:
     """The Gaussian under ``to_event`` and ``expand``, or None."""
     while isinstance(law, stock.Independent) or type(law).__name__ == "ExpandedDistribution":
         law = law.base_dist
-    return law if isinstance(law, Gaussian | stock.Normal | stock.MultivariateNormal | stock.LowRankMultivariateNormal) else None
+    return (
+        law
+        if isinstance(
+            law, Gaussian | stock.Normal | stock.MultivariateNormal | stock.LowRankMultivariateNormal
+        )
+        else None
+    )
 
 
 def _zero_mean_draw(law: Any, value: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -43,7 +49,9 @@ class EllipticalSlice(SiteKernel):
     def _prepare(self, sites: dict[str, Any]) -> None:
         for name, site in sites.items():
             if _gaussian(site["fn"]) is None or site["mask"] is not None or site["scale"] != 1:
-                raise ValueError(f"EllipticalSlice needs plain Gaussian priors, and {name!r} has none. Give it its own update in Gibbs.")
+                raise ValueError(
+                    f"EllipticalSlice needs plain Gaussian priors, and {name!r} has none. Give it its own update in Gibbs."
+                )
 
     def sample(self, params: Values) -> Values:
         values, stream = dict(params), uniforms(self.generator)

@@ -31,7 +31,9 @@ class Gibbs(SiteKernel):
 
     def __init__(self, model: Callable[..., Any], updates: Mapping[str | tuple[str, ...], Any]) -> None:
         super().__init__(model)
-        self.updates = [((names,) if isinstance(names, str) else tuple(names), how) for names, how in updates.items()]
+        self.updates = [
+            ((names,) if isinstance(names, str) else tuple(names), how) for names, how in updates.items()
+        ]
         self._kernels: dict[tuple[str, ...], tuple[Any, Values]] = {}
 
     def _prepare(self, sites: dict[str, Any]) -> None:
@@ -51,7 +53,9 @@ class Gibbs(SiteKernel):
             kernel.setup(self._warmup_steps, *self._arguments[0], **self._arguments[1])
             if not isinstance(kernel, SiteKernel):  # NUTS chose its step size at its own start
                 assert self._initial is not None
-                self._initial |= {name: kernel.transforms[name].inv(kernel.initial_params[name]).detach() for name in names}
+                self._initial |= {
+                    name: kernel.transforms[name].inv(kernel.initial_params[name]).detach() for name in names
+                }
             self._kernels[names] = (kernel, others)
 
     def sample(self, params: Values) -> Values:
@@ -66,7 +70,9 @@ class Gibbs(SiteKernel):
             others.update({name: values[name] for name in others})
             if hasattr(kernel, "clear_cache"):  # its energy and gradient belong to the old conditioning
                 kernel.clear_cache()
-            maps = {name: kernel.transforms.get(name, torch.distributions.identity_transform) for name in names}
+            maps = {
+                name: kernel.transforms.get(name, torch.distributions.identity_transform) for name in names
+            }
             moved = kernel.sample({name: maps[name](values[name]).detach() for name in sorted(names)})
             values |= {name: maps[name].inv(moved[name]).detach() for name in names}
         return values

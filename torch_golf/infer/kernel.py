@@ -19,16 +19,24 @@ _START_ATTEMPTS = 100
 
 
 def sample_sites(trace: Any) -> dict[str, Any]:
-    return {name: site for name, site in trace.nodes.items() if site["type"] == "sample" and not site_is_subsample(site)}
+    return {
+        name: site
+        for name, site in trace.nodes.items()
+        if site["type"] == "sample" and not site_is_subsample(site)
+    }
 
 
 def site_density(site: Any) -> float:
     value, law = site["value"], site["fn"]
     # NaN marks a gap for our Gaussians, and is not outside their support.
-    if not constraints.is_dependent(law.support) and not (law.support.check(value).all() or value.isnan().any()):
+    if not constraints.is_dependent(law.support) and not (
+        law.support.check(value).all() or value.isnan().any()
+    ):
         return -math.inf
     terms = law.log_prob(value) * site["scale"]
-    return float(terms.sum() if site["mask"] is None else torch.where(torch.as_tensor(site["mask"]), terms, 0.0).sum())
+    return float(
+        terms.sum() if site["mask"] is None else torch.where(torch.as_tensor(site["mask"]), terms, 0.0).sum()
+    )
 
 
 class SiteKernel(MCMCKernel):
@@ -69,7 +77,9 @@ class SiteKernel(MCMCKernel):
         if self.generator is None:
             return self._run(poutine.condition(self.model, given))
         with torch.random.fork_rng():  # Pyro's distributions take no generator
-            torch.manual_seed(int(torch.randint(2**62, (), generator=self.generator, device=self.generator.device)))
+            torch.manual_seed(
+                int(torch.randint(2**62, (), generator=self.generator, device=self.generator.device))
+            )
             return self._run(poutine.condition(self.model, given))
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
@@ -84,7 +94,9 @@ class SiteKernel(MCMCKernel):
                 if math.isfinite(sum(map(site_density, sites.values()))):
                     break
         else:
-            raise RuntimeError(f"None of {_START_ATTEMPTS} prior draws has a finite density. Pass initial_params to MCMC.")
+            raise RuntimeError(
+                f"None of {_START_ATTEMPTS} prior draws has a finite density. Pass initial_params to MCMC."
+            )
         self._initial = {name: site["value"].detach() for name, site in latent.items()}
         self._prepare(latent)
 

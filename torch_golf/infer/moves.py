@@ -23,7 +23,9 @@ def uniforms(generator: torch.Generator | None) -> np.random.Generator:
 
 def _level(density: float, uniform: Uniform) -> float:
     if not math.isfinite(density):
-        raise RuntimeError(f"The log density at the chain's current point is {density}. Start where it is finite.")
+        raise RuntimeError(
+            f"The log density at the chain's current point is {density}. Start where it is finite."
+        )
     return density + math.log(1 - uniform())
 
 
@@ -72,7 +74,11 @@ def slice_step(
 
 
 def rectangle_step(
-    log_density: Callable[[np.ndarray], float], x: np.ndarray, widths: np.ndarray, stream: np.random.Generator, density: float
+    log_density: Callable[[np.ndarray], float],
+    x: np.ndarray,
+    widths: np.ndarray,
+    stream: np.random.Generator,
+    density: float,
 ) -> tuple[np.ndarray, float]:
     """Shrinks a randomly placed box (Neal, 2003, section 5.1)."""
     level = _level(density, stream.random)
@@ -87,7 +93,9 @@ def rectangle_step(
     raise _no_point()
 
 
-def elliptical_angle(log_likelihood: Callable[[float], float], current: float, uniform: Uniform) -> tuple[float, float]:
+def elliptical_angle(
+    log_likelihood: Callable[[float], float], current: float, uniform: Uniform
+) -> tuple[float, float]:
     """Elliptical slice sampling (Murray et al., 2010): the next state is ``x cos(angle) + draw sin(angle)``."""
     level, angle = _level(current, uniform), 2 * math.pi * uniform()
     ends = [angle - 2 * math.pi, angle]
@@ -102,7 +110,10 @@ def elliptical_angle(log_likelihood: Callable[[float], float], current: float, u
 
 def accept(log_ratio: Tensor, generator: torch.Generator) -> Tensor:
     """Metropolis decisions; NaN is a rejection."""
-    return torch.rand(log_ratio.shape, generator=generator, dtype=log_ratio.dtype, device=log_ratio.device).log() < log_ratio
+    return (
+        torch.rand(log_ratio.shape, generator=generator, dtype=log_ratio.dtype, device=log_ratio.device).log()
+        < log_ratio
+    )
 
 
 def tuned(step: Tensor, log_ratio: Tensor, warming: int, target: float = 0.35) -> Tensor:

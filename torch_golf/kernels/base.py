@@ -20,7 +20,11 @@ class Learned:
         self.name, self.raw = name, f"raw_{name}"
 
     def __get__(self, kernel: Any, owner: type | None = None) -> Any:
-        return self if kernel is None else getattr(kernel, f"{self.raw}_constraint").transform(getattr(kernel, self.raw))
+        return (
+            self
+            if kernel is None
+            else getattr(kernel, f"{self.raw}_constraint").transform(getattr(kernel, self.raw))
+        )
 
     def __set__(self, kernel: Any, value: Any) -> None:
         raw = getattr(kernel, self.raw)
@@ -49,8 +53,12 @@ class StructuredKernel(Kernel):
     def _operator(self, x: Tensor) -> Any:
         raise NotImplementedError
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any) -> Any:
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Any:
         if last_dim_is_batch:
-            raise NotImplementedError(f"{type(self).__name__} does not take last_dim_is_batch; use a batch_shape.")
+            raise NotImplementedError(
+                f"{type(self).__name__} does not take last_dim_is_batch; use a batch_shape."
+            )
         operator = between(x1, x2, self._operator, self.num_outputs_per_input(x1, x2))
         return operator.diagonal().contiguous() if diag else operator

@@ -12,8 +12,16 @@ from torch import Tensor
 def checked_adjacency(adjacency: Any) -> Tensor:
     """Symmetric non-negative weights, without self-loops."""
     weights = torch.as_tensor(adjacency)
-    weights = weights.to_dense() if weights.is_floating_point() else weights.to_dense().to(torch.get_default_dtype())
-    if weights.dim() != 2 or weights.shape[0] != weights.shape[1] or not bool(((weights >= 0) & weights.isfinite()).all()):
+    weights = (
+        weights.to_dense()
+        if weights.is_floating_point()
+        else weights.to_dense().to(torch.get_default_dtype())
+    )
+    if (
+        weights.dim() != 2
+        or weights.shape[0] != weights.shape[1]
+        or not bool(((weights >= 0) & weights.isfinite()).all())
+    ):
         raise ValueError("The adjacency matrix must be square, finite and non-negative.")
     if not torch.allclose(weights, weights.T):
         raise ValueError("The adjacency matrix must be symmetric. For a directed graph, pass (A + A.T) / 2.")
@@ -28,30 +36,41 @@ def normalised_adjacency(weights: Tensor) -> Tensor:
 
 def laplacian_spectrum(weights: Tensor) -> tuple[Tensor, Tensor]:
     """Of the normalised Laplacian, which is zero at an isolated node."""
-    values, vectors = torch.linalg.eigh((weights.sum(1) > 0).to(weights).diag() - normalised_adjacency(weights))
+    values, vectors = torch.linalg.eigh(
+        (weights.sum(1) > 0).to(weights).diag() - normalised_adjacency(weights)
+    )
     return values.clamp_min(0), vectors
 
 
 def graph_spectrum(kind: str, eigenvalues: Tensor, lengthscale: Tensor) -> Tensor:
-    return torch.exp(-lengthscale * eigenvalues) if kind == "diffusion" else 1 / (1 + lengthscale * eigenvalues)
+    return (
+        torch.exp(-lengthscale * eigenvalues) if kind == "diffusion" else 1 / (1 + lengthscale * eigenvalues)
+    )
 
 
 class _GraphKernel(Kernel):
     has_lengthscale = True
     _kind: str
 
-    def __init__(self, adjacency: Any = None, distances: Any = None, bandwidth: float | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, adjacency: Any = None, distances: Any = None, bandwidth: float | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         if (adjacency is None) == (distances is None):
             raise ValueError("Give either adjacency or distances.")
         if distances is not None:
             distances = torch.as_tensor(distances) * 1.0
             if not bool((distances >= 0).all()):
-                raise ValueError("Distances must not be negative or NaN. Use infinity for nodes with no path between them.")
+                raise ValueError(
+                    "Distances must not be negative or NaN. Use infinity for nodes with no path between them."
+                )
             nearest = torch.where(distances > 0, distances, torch.inf).amin(1)
             adjacency = torch.exp(-((distances / (bandwidth or nearest[nearest.isfinite()].median())) ** 2))
         eigenvalues, eigenvectors = laplacian_spectrum(checked_adjacency(adjacency).double())
-        self._spectrum = (eigenvalues, eigenvectors)  # not buffers: indexing a batch of kernels would index those
+        self._spectrum = (
+            eigenvalues,
+            eigenvectors,
+        )  # not buffers: indexing a batch of kernels would index those
 
     def _nodes(self, x: Tensor, like: Tensor) -> Tensor:
         nodes, vectors = x[..., 0].long(), self._spectrum[1]
@@ -61,7 +80,9 @@ class _GraphKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         lengthscale = self.lengthscale.to(x1.dtype) if x1.is_floating_point() else self.lengthscale
-        left = self._nodes(x1, lengthscale) * graph_spectrum(self._kind, self._spectrum[0].to(lengthscale), lengthscale)
+        left = self._nodes(x1, lengthscale) * graph_spectrum(
+            self._kind, self._spectrum[0].to(lengthscale), lengthscale
+        )
         right = self._nodes(x2, lengthscale)
         return (left * right).sum(-1) if diag else left @ right.mT
 

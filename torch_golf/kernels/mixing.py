@@ -25,16 +25,25 @@ class _MixedTraceTerm(AddedLossTerm):
         self.stock, self.mixing = stock, mixing
 
     def loss(self, *params: Any) -> Tensor:
-        covariances = (part.lazy_covariance_matrix for part in (self.stock.prior_dist, self.stock.variational_dist))
+        covariances = (
+            part.lazy_covariance_matrix for part in (self.stock.prior_dist, self.stock.variational_dist)
+        )
         lost = torch.sub(*(covariance.diagonal() for covariance in covariances))
-        by_output = (self.mixing.square() @ lost.expand(*self.mixing.shape[:-2], self.mixing.shape[-1], -1)).mT
+        by_output = (
+            self.mixing.square() @ lost.expand(*self.mixing.shape[:-2], self.mixing.shape[-1], -1)
+        ).mT
         noise = self.stock.likelihood._shaped_noise_covar(by_output.shape).diagonal()
         return -0.5 * (by_output.flatten(-2) / noise).sum(-1)
 
 
 def _cosine_basis(outputs: int, latents: int) -> Tensor:
     """A start that mixes every output, differs between latents, and draws no random numbers."""
-    angles = math.pi * (torch.arange(outputs)[:, None] + 0.5) * (torch.arange(latents) + 0.25) / max(outputs, latents)
+    angles = (
+        math.pi
+        * (torch.arange(outputs)[:, None] + 0.5)
+        * (torch.arange(latents) + 0.25)
+        / max(outputs, latents)
+    )
     return torch.nn.functional.normalize(angles.cos(), dim=0)
 
 
@@ -42,7 +51,9 @@ class _MixingKernel(StructuredKernel):
     def __init__(self, latent_kernel: Kernel, num_tasks: int, **kwargs: Any) -> None:
         shape = latent_kernel.batch_shape
         if not shape:
-            raise ValueError("latent_kernel needs batch_shape=torch.Size([m]), where m is the number of latents.")
+            raise ValueError(
+                "latent_kernel needs batch_shape=torch.Size([m]), where m is the number of latents."
+            )
         kwargs["batch_shape"] = torch.broadcast_shapes(kwargs.get("batch_shape") or (), shape[:-1])
         super().__init__(**kwargs)
         self.latent_kernel, self.num_tasks, self.num_latents = latent_kernel, num_tasks, shape[-1]
@@ -51,7 +62,9 @@ class _MixingKernel(StructuredKernel):
         start = _cosine_basis(self.num_tasks, self.num_latents)
         self.register_parameter(name, torch.nn.Parameter(start.expand(*self.batch_shape, -1, -1).clone()))
 
-    def named_modules(self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True) -> Iterator[Any]:
+    def named_modules(
+        self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[Any]:
         # An enclosing kernel takes the batch shape of every Kernel found here, which would turn the
         # latents into a batch of models. Plain modules with the same contents stand in for them.
         for name, module in super().named_modules(memo, prefix, remove_duplicate):
@@ -63,7 +76,9 @@ class _MixingKernel(StructuredKernel):
     def __getitem__(self, index: Any) -> Any:
         other = super().__getitem__(index)
         if other is not self:
-            other.latent_kernel = self.latent_kernel.expand_batch((*self.batch_shape, self.num_latents))[index]
+            other.latent_kernel = self.latent_kernel.expand_batch((*self.batch_shape, self.num_latents))[
+                index
+            ]
         return other
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
@@ -91,12 +106,23 @@ class OrthogonalMixingKernel(_MixingKernel):
 
     scales = Learned()
 
-    def __init__(self, latent_kernel: Kernel, num_tasks: int, scales_prior: Any = None, scales_constraint: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        latent_kernel: Kernel,
+        num_tasks: int,
+        scales_prior: Any = None,
+        scales_constraint: Any = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(latent_kernel, num_tasks, **kwargs)
         if self.num_latents > num_tasks:
-            raise ValueError(f"{num_tasks} outputs cannot have {self.num_latents} orthogonal latents. Use CoregionalizationKernel.")
+            raise ValueError(
+                f"{num_tasks} outputs cannot have {self.num_latents} orthogonal latents. Use CoregionalizationKernel."
+            )
         self._register_matrix("raw_basis")
-        type(self).scales.register(self, (*self.batch_shape, self.num_latents), scales_prior, scales_constraint)
+        type(self).scales.register(
+            self, (*self.batch_shape, self.num_latents), scales_prior, scales_constraint
+        )
 
     @property
     def basis(self) -> Tensor:
@@ -125,13 +151,25 @@ class CoregionalizationKernel(_MixingKernel):
         num_tasks: the number of outputs.
     """
 
-    def __init__(self, latent_kernel: Kernel, num_tasks: int, mixing_prior: Any = None, mixing_constraint: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        latent_kernel: Kernel,
+        num_tasks: int,
+        mixing_prior: Any = None,
+        mixing_constraint: Any = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(latent_kernel, num_tasks, **kwargs)
         self._register_matrix("raw_mixing")
         if mixing_constraint is not None:
             self.register_constraint("raw_mixing", mixing_constraint)
         if mixing_prior is not None:
-            self.register_prior("mixing_prior", mixing_prior, CoregionalizationKernel._get_mixing, CoregionalizationKernel._set_mixing)
+            self.register_prior(
+                "mixing_prior",
+                mixing_prior,
+                CoregionalizationKernel._get_mixing,
+                CoregionalizationKernel._set_mixing,
+            )
 
     def _get_mixing(self) -> Tensor:
         constraint = self._constraints.get("raw_mixing_constraint")

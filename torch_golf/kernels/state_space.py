@@ -49,7 +49,9 @@ class StateSpaceMaternKernel(StructuredKernel):
             )
         form, *parameters = self._terms()
         x = x if x.is_floating_point() else x.to(parameters[0].dtype)
-        return StateSpaceLinearOperator(x[..., 0], *(part.to(x.dtype) for part in parameters), form=form, engine=self.engine)
+        return StateSpaceLinearOperator(
+            x[..., 0], *(part.to(x.dtype) for part in parameters), form=form, engine=self.engine
+        )
 
 
 class StateSpaceCosineKernel(StateSpaceMaternKernel):
@@ -57,9 +59,17 @@ class StateSpaceCosineKernel(StateSpaceMaternKernel):
 
     period_length = Learned()
 
-    def __init__(self, nu: float = 1.5, period_length_prior: Any = None, period_length_constraint: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        nu: float = 1.5,
+        period_length_prior: Any = None,
+        period_length_constraint: Any = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(nu, **kwargs)
-        type(self).period_length.register(self, (*self.batch_shape, 1, 1), period_length_prior, period_length_constraint)
+        type(self).period_length.register(
+            self, (*self.batch_shape, 1, 1), period_length_prior, period_length_constraint
+        )
 
     def _terms(self) -> tuple[Form, Tensor, Tensor, Tensor]:
         (term,), rates, variances, _ = super()._terms()
@@ -108,7 +118,12 @@ class StateSpacePeriodicKernel(StateSpaceCosineKernel):
         (term,) = matern_form(self.nu)
         multiples = torch.arange(self.harmonics + 1, dtype=weights.dtype, device=weights.device)
         frequencies = 2 * math.pi * multiples / self.period_length[..., 0]
-        return (term, *[Term(term.order, True)] * self.harmonics), self._rate().expand_as(weights), weights, frequencies
+        return (
+            (term, *[Term(term.order, True)] * self.harmonics),
+            self._rate().expand_as(weights),
+            weights,
+            frequencies,
+        )
 
 
 class StateSpaceQuasiPeriodicKernel(StateSpacePeriodicKernel):
@@ -120,11 +135,18 @@ class StateSpaceQuasiPeriodicKernel(StateSpacePeriodicKernel):
     decay_lengthscale = Learned()
 
     def __init__(
-        self, harmonics: int = 6, nu: float = 0.5, decay_lengthscale_prior: Any = None, decay_lengthscale_constraint: Any = None, **kwargs: Any
+        self,
+        harmonics: int = 6,
+        nu: float = 0.5,
+        decay_lengthscale_prior: Any = None,
+        decay_lengthscale_constraint: Any = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(harmonics, nu, **kwargs)
         shape = (*self.batch_shape, 1, 1)
-        type(self).decay_lengthscale.register(self, shape, decay_lengthscale_prior, decay_lengthscale_constraint)
+        type(self).decay_lengthscale.register(
+            self, shape, decay_lengthscale_prior, decay_lengthscale_constraint
+        )
 
     def _rate(self) -> Tensor:
         return matern_rates(matern_form(self.nu), self.decay_lengthscale[..., 0])

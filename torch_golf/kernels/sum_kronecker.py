@@ -27,7 +27,9 @@ class SumKroneckerKernel(StructuredKernel):
     def __init__(self, terms: Sequence[Sequence[Kernel]], outputs: Sequence[Tensor], **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if not terms or any(len(term) != len(outputs) + 1 for term in terms):
-            raise ValueError(f"Each term needs {len(outputs) + 1} kernels: one for the inputs and one for each output axis.")
+            raise ValueError(
+                f"Each term needs {len(outputs) + 1} kernels: one for the inputs and one for each output axis."
+            )
         self.terms = torch.nn.ModuleList(torch.nn.ModuleList(term) for term in terms)
         self.outputs = [axis.reshape(len(axis), -1) for axis in outputs]
         self.num_tasks = math.prod(len(axis) for axis in outputs)
@@ -38,4 +40,6 @@ class SumKroneckerKernel(StructuredKernel):
     def _operator(self, x: Tensor) -> SumKroneckerLinearOperator:
         axes = [x, *(axis.to(x) for axis in self.outputs)]
         terms: Any = self.terms
-        return SumKroneckerLinearOperator(*([kernel(axis) for kernel, axis in zip(term, axes, strict=True)] for term in terms))
+        return SumKroneckerLinearOperator(
+            *([kernel(axis) for kernel, axis in zip(term, axes, strict=True)] for term in terms)
+        )

@@ -20,7 +20,11 @@ def check_taper(taper: str, dimensions: int) -> None:
     if taper not in _VALID_DIMENSIONS:
         raise ValueError(f"taper must be 'wendland' or 'bohman'; got {taper!r}.")
     if dimensions > _VALID_DIMENSIONS[taper]:
-        advice = "Use taper='wendland'." if dimensions <= 3 else "Taper at most three dimensions, chosen with active_dims."
+        advice = (
+            "Use taper='wendland'."
+            if dimensions <= 3
+            else "Taper at most three dimensions, chosen with active_dims."
+        )
         raise ValueError(f"The {taper} taper is not positive definite in {dimensions} dimensions. {advice}")
 
 
@@ -39,7 +43,9 @@ class TaperedKernel(StructuredKernel):
         taper: ``"wendland"``, ``(1 - r)^4 (4 r + 1)``, in up to three dimensions; or ``"bohman"``, in one.
     """
 
-    def __init__(self, base_kernel: Kernel, taper_range: float, taper: str = "wendland", **kwargs: Any) -> None:
+    def __init__(
+        self, base_kernel: Kernel, taper_range: float, taper: str = "wendland", **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         check_taper(taper, 1)
         if not 0 < taper_range < math.inf:
@@ -55,4 +61,6 @@ class TaperedKernel(StructuredKernel):
             weights = taper_weights(self.taper, torch.linalg.vector_norm(a - b, dim=-1) / self.taper_range)
             parts.append(self.base_kernel(a, b, diag=True) * weights)
         batch = torch.broadcast_shapes(self.batch_shape, *(part.shape[:-1] for part in parts))
-        return TaperedLinearOperator(torch.cat([part.expand(*batch, -1) for part in parts], -1), pattern=pattern)
+        return TaperedLinearOperator(
+            torch.cat([part.expand(*batch, -1) for part in parts], -1), pattern=pattern
+        )

@@ -24,7 +24,17 @@ _CANDIDATES = 200
 
 
 @jit
-def _rows(factors: Any, near: Any, shape: Any, ranks: Any, noise: Any, columns: Any, weights: Any, first: int, last: int) -> None:
+def _rows(
+    factors: Any,
+    near: Any,
+    shape: Any,
+    ranks: Any,
+    noise: Any,
+    columns: Any,
+    weights: Any,
+    first: int,
+    last: int,
+) -> None:
     """``factors`` is ``[modes, size, size, terms]``, padded; infinite noise marks a gap."""
     width, modes = columns.shape[1], len(shape)
     places, root = np.empty((width + 1, modes), np.int64), np.empty((width, width))
@@ -74,26 +84,53 @@ class ApproximateInverse:
         factors = np.zeros((len(shape), shape.max(), shape.max(), len(terms)))
         near, strength = np.zeros((len(shape), shape.max(), _RANKS), np.int64), np.ones(len(terms))
         for mode, size in enumerate(shape):
-            stack = factors[mode, :size, :size] = np.stack([term[mode].detach().cpu().double().numpy() for term in terms], -1)
+            stack = factors[mode, :size, :size] = np.stack(
+                [term[mode].detach().cpu().double().numpy() for term in terms], -1
+            )
             scales = np.sqrt(np.einsum("iit->it", stack)) + 1e-150
-            order = np.argsort(-np.abs(stack / scales / scales[:, None]).sum(-1), 1, kind="stable")[:, :_RANKS]
+            order = np.argsort(-np.abs(stack / scales / scales[:, None]).sum(-1), 1, kind="stable")[
+                :, :_RANKS
+            ]
             near[mode, :size, : order.shape[1]] = order
             strength = strength[..., None, :] * np.abs(np.take_along_axis(stack, order[..., None], 1)).mean(0)
         best = np.argsort(-strength.sum(-1), None, kind="stable")[:_CANDIDATES]
         ranks = np.stack(np.unravel_index(best, strength.shape[:-1]), 1)
-        columns, weights = np.zeros((cells, neighbours + 1), np.int32), np.zeros((cells, neighbours + 1), np.float32)
+        columns, weights = (
+            np.zeros((cells, neighbours + 1), np.int32),
+            np.zeros((cells, neighbours + 1), np.float32),
+        )
         given, parts = np.ascontiguousarray(noise.detach().cpu().double().numpy()), torch.get_num_threads()
-        in_parallel(lambda k: _rows(factors, near, shape, ranks, given, columns, weights, cells * k // parts, cells * (k + 1) // parts), parts)
+        in_parallel(
+            lambda k: _rows(
+                factors,
+                near,
+                shape,
+                ranks,
+                given,
+                columns,
+                weights,
+                cells * k // parts,
+                cells * (k + 1) // parts,
+            ),
+            parts,
+        )
         used = weights != 0
-        root = scipy.sparse.csr_array((weights[used], columns[used], np.r_[0, used.sum(1).cumsum()].astype(np.int32)), (cells, cells))
+        root = scipy.sparse.csr_array(
+            (weights[used], columns[used], np.r_[0, used.sum(1).cumsum()].astype(np.int32)), (cells, cells)
+        )
         root.sort_indices()
         self._roots = [
-            csr(*(torch.from_numpy(part).to(noise.device) for part in (each.indptr, each.indices, each.data)), cells)
+            csr(
+                *(torch.from_numpy(part).to(noise.device) for part in (each.indptr, each.indices, each.data)),
+                cells,
+            )
             for each in (root, root.T.tocsr())
         ]
 
     def __call__(self, rows: Tensor) -> Tensor:
-        scale = torch.linalg.vector_norm(rows, dim=1, keepdim=True) + torch.finfo(rows.dtype).tiny  # keeps float32 in range
+        scale = (
+            torch.linalg.vector_norm(rows, dim=1, keepdim=True) + torch.finfo(rows.dtype).tiny
+        )  # keeps float32 in range
         columns = (rows / scale).float().T.contiguous()
         columns = columns[:, 0] if len(rows) == 1 else columns
         return (self._roots[1] @ (self._roots[0] @ columns)).view(-1, len(rows)).T * scale

@@ -62,7 +62,15 @@ def _find(rank: Any, shape: Any, places: Any, offsets: Any, chosen: Any, first: 
 
 @jit
 def _regress(
-    table: Any, shape: Any, offsets: Any, chosen: Any, weights: Any, spread: Any, root: Any, first: int, last: int
+    table: Any,
+    shape: Any,
+    offsets: Any,
+    chosen: Any,
+    weights: Any,
+    spread: Any,
+    root: Any,
+    first: int,
+    last: int,
 ) -> None:
     for k in range(first, last):
         size = 0
@@ -153,7 +161,11 @@ class NeighbourPreconditioner:
         in_parallel(build, parts)
         unknown = chosen[:, :, 1] >= 0
         starts = np.r_[0, unknown.sum(1).cumsum()].astype(np.uint64)  # unsigned: no wrap-around checks
-        self._factor = (starts, chosen[:, :, 1][unknown].astype(np.uint32), weights[unknown].astype(np.float32))
+        self._factor = (
+            starts,
+            chosen[:, :, 1][unknown].astype(np.uint32),
+            weights[unknown].astype(np.float32),
+        )
 
     @property
     def logdet(self) -> float:

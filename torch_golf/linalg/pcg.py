@@ -29,7 +29,9 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def _iterate(matmul: Map, residual: Tensor, direction: Tensor, precondition: Map, goal: Tensor, limit: int) -> Solution:
+def _iterate(
+    matmul: Map, residual: Tensor, direction: Tensor, precondition: Map, goal: Tensor, limit: int
+) -> Solution:
     x, energy, steps = torch.zeros_like(residual), _dot(residual, direction), []
     for iteration in range(limit + 1):
         active = ~(energy <= goal)
@@ -79,7 +81,9 @@ def pcg(
         scale = energy.sqrt().clamp_min(1e-300)
         aim = (0.8 * goal / scale**2).clamp_min(_SINGLE_GAIN**2).float()
         budget = (max_iterations - used) // 2
-        inner = _iterate(single, (residual / scale).float(), (direction / scale).float(), precondition, aim, budget)
+        inner = _iterate(
+            single, (residual / scale).float(), (direction / scale).float(), precondition, aim, budget
+        )
         used += inner.iterations
         if not inner.x.sum().isfinite():
             break

@@ -37,4 +37,6 @@ def gamma(concentration: Tensor, generator: torch.Generator | None) -> Tensor:
 def from_precision(root: Tensor, linear: Tensor, generator: torch.Generator | None) -> Tensor:
     """A Gaussian draw with precision ``root @ root.mT`` and mean ``precision^-1 linear``; batched."""
     half = torch.linalg.solve_triangular(root, linear[..., None], upper=False)
-    return torch.linalg.solve_triangular(root.mT, half + normal(half.shape, half, generator), upper=True)[..., 0]
+    return torch.linalg.solve_triangular(root.mT, half + normal(half.shape, half, generator), upper=True)[
+        ..., 0
+    ]

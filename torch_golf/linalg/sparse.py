@@ -28,7 +28,10 @@ class Pattern:
         keys, order = torch.cat([own * (size + 1), rows * size + columns, columns * size + rows]).sort()
         self._keys = keys
         self._source = torch.where(order >= size + len(rows), order - len(rows), order).int()
-        self._layout = (torch.searchsorted(keys, torch.arange(size + 1, device=rows.device) * size).int(), (keys % size).int())
+        self._layout = (
+            torch.searchsorted(keys, torch.arange(size + 1, device=rows.device) * size).int(),
+            (keys % size).int(),
+        )
 
     @classmethod
     def within(cls, points: Tensor, radius: float) -> Pattern:
@@ -38,7 +41,9 @@ class Pattern:
         if not np.isfinite(sets).all():
             raise ValueError("Inputs contain NaN or infinity.")
         found = [KDTree(each).query_pairs(radius, output_type="ndarray") @ np.array([n, 1]) for each in sets]
-        keys = torch.from_numpy(found[0] if len(found) == 1 else np.unique(np.concatenate(found))).to(points.device)
+        keys = torch.from_numpy(found[0] if len(found) == 1 else np.unique(np.concatenate(found))).to(
+            points.device
+        )
         return cls(keys // n, keys % n, n)
 
     def matrix(self, entries: Tensor) -> Tensor:
@@ -67,7 +72,10 @@ class SparseProduct(torch.autograd.Function):
         (columns,), entries_grad = ctx.saved_tensors, None
         if ctx.needs_input_grad[2]:
             size = max(1, _CHUNK // columns.shape[1])
-            pairs = zip(*(index.to(grad.device).split(size) for index in (ctx.pattern.rows, ctx.pattern.columns)), strict=True)
+            pairs = zip(
+                *(index.to(grad.device).split(size) for index in (ctx.pattern.rows, ctx.pattern.columns)),
+                strict=True,
+            )
             parts = [(grad[i] * columns[j] + grad[j] * columns[i]).sum(1) for i, j in pairs]
             entries_grad = torch.cat([(grad * columns).sum(1), *parts])
         return None, None, entries_grad, ctx.matrix @ grad.contiguous() if ctx.needs_input_grad[3] else None

@@ -55,7 +55,11 @@ def minimise_on_stiefel(
             return orthonormalise(point), True
         step, change = moved - point, new_slope - slope
         cross = abs(float((step * change).sum())) + 1e-300
-        length = float(step.square().sum()) / cross if iteration % 2 else cross / (float(change.square().sum()) + 1e-300)
+        length = (
+            float(step.square().sum()) / cross
+            if iteration % 2
+            else cross / (float(change.square().sum()) + 1e-300)
+        )
         reference, memory = (0.85 * memory * reference + value) / (0.85 * memory + 1), 0.85 * memory + 1
         point, slope = moved, new_slope
     return orthonormalise(point), False

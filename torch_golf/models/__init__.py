@@ -10,4 +10,15 @@ from .lmc import LMC
 from .oilmm import OILMM
 from .storage import load
 
-__all__ = ["BCKL", "GOLF", "GPPCA", "LMC", "OILMM", "BayesianGOLF", "CoxProcess", "ExactGP", "ExactMarginalLogLikelihood", "load"]
+__all__ = [
+    "BCKL",
+    "GOLF",
+    "GPPCA",
+    "LMC",
+    "OILMM",
+    "BayesianGOLF",
+    "CoxProcess",
+    "ExactGP",
+    "ExactMarginalLogLikelihood",
+    "load",
+]

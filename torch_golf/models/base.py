@@ -107,7 +107,14 @@ class Model(ABC):
         self._set_data(data)
 
     def fit(
-        self, values: Any, inputs: Any = None, outputs: Any = None, *, seed: Seed = 0, progress: bool | None = False, **extras: Any
+        self,
+        values: Any,
+        inputs: Any = None,
+        outputs: Any = None,
+        *,
+        seed: Seed = 0,
+        progress: bool | None = False,
+        **extras: Any,
     ) -> Self:
         """Learn the parameters, and condition on the data.
 
@@ -120,7 +127,9 @@ class Model(ABC):
         """
         unknown = set(extras) - set(self._extras())
         if unknown:
-            raise TypeError(f"{type(self).__name__}.fit does not take {sorted(unknown)}; it takes {list(self._extras())}.")
+            raise TypeError(
+                f"{type(self).__name__}.fit does not take {sorted(unknown)}; it takes {list(self._extras())}."
+            )
         self._adopt(Data.checked(values, inputs, outputs, **extras))
         with torch.no_grad():
             self._fit(as_generator(seed, self._values.device), progress)
@@ -136,14 +145,18 @@ class Model(ABC):
         data, old = Data.checked(values, inputs, outputs, **extras), self._data
         if data.values.shape[1:] == old.values.shape[1:]:
             kept = {name: value for name, value in old.extras.items() if name != "input_covariates"}
-            data = replace(data, extras=kept | data.extras, outputs=old.outputs if outputs is None else data.outputs)
+            data = replace(
+                data, extras=kept | data.extras, outputs=old.outputs if outputs is None else data.outputs
+            )
         elif not self._resizable(data):
             raise ValueError(
                 f"The model was fitted to outputs of shape {list(old.values.shape[1:])}, and the new data has "
                 f"{list(data.values.shape[1:])}. Fit a new model."
             )
         if data.inputs.shape[1] != old.inputs.shape[1]:
-            raise ValueError(f"The model was fitted to inputs with {old.inputs.shape[1]} dimension(s). Pass inputs= to match.")
+            raise ValueError(
+                f"The model was fitted to inputs with {old.inputs.shape[1]} dimension(s). Pass inputs= to match."
+            )
         self._check(data)
         other = self._with_data(data)
         other._state = {name: value.to(data.values.device) for name, value in other._state.items()}
@@ -188,10 +201,18 @@ class Model(ABC):
         filled, spread = self._restore(found.filled), self._restore(found.filled_variance, 2)
         if points is None:
             filled, spread = self._keep_observed(filled), spread * self._data.values.isnan()
-        return Prediction(self._restore(found.mean), self._restore(found.variance, 2), filled, spread, found.draws)
+        return Prediction(
+            self._restore(found.mean), self._restore(found.variance, 2), filled, spread, found.draws
+        )
 
     def sample(
-        self, count: int, new_inputs: Any = None, *, noise: bool = True, covariates: Any = None, seed: Seed = None
+        self,
+        count: int,
+        new_inputs: Any = None,
+        *,
+        noise: bool = True,
+        covariates: Any = None,
+        seed: Seed = None,
     ) -> Tensor:
         """``[count, ...]`` joint posterior draws: of observations, or without ``noise`` of the field."""
         if count < 1:
@@ -212,10 +233,14 @@ class Model(ABC):
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None: ...
 
     @abstractmethod
-    def _predict(self, points: Tensor | None, generator: torch.Generator, progress: bool | None) -> Prediction: ...
+    def _predict(
+        self, points: Tensor | None, generator: torch.Generator, progress: bool | None
+    ) -> Prediction: ...
 
     @abstractmethod
-    def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor: ...
+    def _sample(
+        self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator
+    ) -> Tensor: ...
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:

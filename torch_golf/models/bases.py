@@ -32,7 +32,9 @@ def kernel_basis(points: Tensor, nu: float, lengthscale: Tensor, rank: int) -> t
 def ranks_for(rank: int | tuple[int, ...] | list[int] | None, sizes: torch.Size, name: str) -> list[int]:
     ranks = list(sizes) if rank is None else [rank] * len(sizes) if isinstance(rank, int) else list(rank)
     if len(ranks) != len(sizes) or not all(1 <= r <= size for r, size in zip(ranks, sizes, strict=True)):
-        raise ValueError(f"{name} must be between 1 and the size of each output axis, {list(sizes)}; got {rank}.")
+        raise ValueError(
+            f"{name} must be between 1 and the size of each output axis, {list(sizes)}; got {rank}."
+        )
     return ranks
 
 

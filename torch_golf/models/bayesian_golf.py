@@ -63,7 +63,15 @@ class BayesianGOLF(SampledModel):
 
     def _template(self) -> GOLF:
         kernels = "shared" if self.kernels == "shared" else "smooth"
-        return GOLF(nu=self.nu, kernels=kernels, rank=self.rank, output_nu=self.output_nu, mean=self.mean, tolerance=1e-3, max_steps=12)
+        return GOLF(
+            nu=self.nu,
+            kernels=kernels,
+            rank=self.rank,
+            output_nu=self.output_nu,
+            mean=self.mean,
+            tolerance=1e-3,
+            max_steps=12,
+        )
 
     def _extras(self) -> tuple[str, ...]:
         return self._template()._extras()
@@ -78,7 +86,11 @@ class BayesianGOLF(SampledModel):
     def _golf(self) -> GOLF:
         """Lends its gaps, trend and preconditioner."""
         golf = self._template()
-        golf._state = {name: value for name, value in self._state.items() if name in ("location", "scale") or name.startswith("unit.")}
+        golf._state = {
+            name: value
+            for name, value in self._state.items()
+            if name in ("location", "scale") or name.startswith("unit.")
+        }
         golf._set_data(self._data)
         return golf
 
@@ -108,7 +120,9 @@ class BayesianGOLF(SampledModel):
             for points in map(self._data.coordinates, range(self._data.values.dim()))
         ]
         weights = torch.cat([spans[0], spans[0].new_ones(1)])
-        return JointlyRobust(weights, validate_args=False), JointlyRobust(torch.cat(spans[1:])[:, None], -0.5, validate_args=False)
+        return JointlyRobust(weights, validate_args=False), JointlyRobust(
+            torch.cat(spans[1:])[:, None], -0.5, validate_args=False
+        )
 
     def _log_prior(self, which: int, logs: Tensor) -> Tensor:
         law = self._priors[which]
@@ -118,8 +132,13 @@ class BayesianGOLF(SampledModel):
     def _bases(self, log_range: Tensor) -> State:
         axes = [self._data.coordinates(axis) for axis in range(1, self._data.values.dim())]
         reaches = (-log_range).exp().split([points.shape[1] for points in axes])
-        pairs = [kernel_basis(*each[:1], self.output_nu, *each[1:]) for each in zip(axes, reaches, self._golf._ranks, strict=True)]
-        return {f"_basis.{k}": basis for k, (_, basis) in enumerate(pairs)} | {"_sizes": outer_sum([values.log() for values, _ in pairs])}
+        pairs = [
+            kernel_basis(*each[:1], self.output_nu, *each[1:])
+            for each in zip(axes, reaches, self._golf._ranks, strict=True)
+        ]
+        return {f"_basis.{k}": basis for k, (_, basis) in enumerate(pairs)} | {
+            "_sizes": outer_sum([values.log() for values, _ in pairs])
+        }
 
     def _field(self, state: State, noise: Tensor | None = None) -> OrthogonalField:
         """``kernel`` holds the logs of the paper's inverse range beta and nugget eta; the noise is sigma_0^2."""
@@ -127,17 +146,27 @@ class BayesianGOLF(SampledModel):
         log_rate, log_nugget = state["kernel"].clamp(-200, 200).expand(len(sizes), 2).unbind(1)
         variance = noise * (sizes - log_nugget if self.kernels == "shared" else -log_nugget).exp()
         latents = StateSpace.matern(self._timeline, self.nu, (-log_rate).exp(), variance)
-        return OrthogonalField(tuple(state[f"_basis.{k}"] for k in range(self._data.values.dim() - 1)), latents, noise)
+        return OrthogonalField(
+            tuple(state[f"_basis.{k}"] for k in range(self._data.values.dim() - 1)), latents, noise
+        )
 
     def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
         if learned is None:
-            state = {name: value + 0.1 * normal(value.shape, value, generator) for name, value in self._estimate.items()}
+            state = {
+                name: value + 0.1 * normal(value.shape, value, generator)
+                for name, value in self._estimate.items()
+            }
             state["noise"] = self._estimate["noise"]
         else:
             state = {name: learned[name] for name in ("kernel", "range", "noise")}
         n, like = len(self._values), self._values
-        state |= {"step.kernel": like.new_full((len(state["kernel"]), 2), n**-0.5), "step.range": like.new_full(state["range"].shape, 0.1)}
-        state |= {"step.noise": like.new_tensor(n**-0.5), "completed": self._golf._blanked} | self._bases(state["range"])
+        state |= {
+            "step.kernel": like.new_full((len(state["kernel"]), 2), n**-0.5),
+            "step.range": like.new_full(state["range"].shape, 0.1),
+        }
+        state |= {"step.noise": like.new_tensor(n**-0.5), "completed": self._golf._blanked} | self._bases(
+            state["range"]
+        )
         self._refresh_guide(state)
         self._draw_jointly(state, self._field(state), generator, True)
         return state
@@ -158,7 +187,9 @@ class BayesianGOLF(SampledModel):
             self._guides[key] = self._golf._preconditioner(self._field(guide | self._bases(guide["range"])))
         return self._guides[key]
 
-    def _draw_jointly(self, state: State, field: OrthogonalField, generator: torch.Generator, with_gaps: bool) -> None:
+    def _draw_jointly(
+        self, state: State, field: OrthogonalField, generator: torch.Generator, with_gaps: bool
+    ) -> None:
         """The mean, and perhaps the gaps, with the factors integrated out: generalised least squares."""
         cells, trend = self._golf._cells[: None if with_gaps else 0], self._golf._trend()
         if trend is not None and self.mean == "column" and not len(cells):
@@ -166,28 +197,42 @@ class BayesianGOLF(SampledModel):
             return
         size = len(cells) + (trend.size if trend else 0)
         direct = size <= 1 or size * self._values.numel() <= 20_000
-        solver = GapSolver(field, cells, trend, direct, self._preconditioner(state) if len(cells) and not direct else None)
+        solver = GapSolver(
+            field, cells, trend, direct, self._preconditioner(state) if len(cells) and not direct else None
+        )
         data = state["completed"][None]
         unknowns = solver.solve(data + field.sample(1, generator) if size else data, _TOLERANCE)
         state["completed"] = (data + solver.scatter(unknowns))[0]
         state["trend"] = solver.trend.expand(solver.coefficients(unknowns))[0]
 
-    def _update_kernels(self, state: State, residual: Tensor, generator: torch.Generator, warming: int) -> None:
+    def _update_kernels(
+        self, state: State, residual: Tensor, generator: torch.Generator, warming: int
+    ) -> None:
         """Steps 1 to 3. Distinct factors are independent, so all of them move in one batched step."""
         projected, total = self._field(state).project(residual), residual.square().sum()
 
         def density(trial: State, scores: Tensor) -> Tensor:
             """Per factor, leaving out what is the same for every basis: ``|y|^2 / noise``."""
             quad, logdet = self._field(trial).latents.quad_logdet(scores, trial["noise"])
-            return -0.5 * (quad + logdet - scores.square().sum(0) / trial["noise"] - len(scores) * trial["noise"].log())
+            return -0.5 * (
+                quad + logdet - scores.square().sum(0) / trial["noise"] - len(scores) * trial["noise"].log()
+            )
 
         current = density(state, projected)
-        for move in range(2):  # the data fixes beta / eta far better than either, so move along and across that ridge
+        for move in range(
+            2
+        ):  # the data fixes beta / eta far better than either, so move along and across that ridge
             along = residual.new_tensor([1.0, 2 * self.nu] if move else [0.0, 1.0])
             steps = state["step.kernel"].clone()
-            kernel = state["kernel"] + steps[:, move, None] * along * normal((len(steps), 1), steps, generator)
+            kernel = state["kernel"] + steps[:, move, None] * along * normal(
+                (len(steps), 1), steps, generator
+            )
             proposed = density(state | {"kernel": kernel}, projected)
-            ratio = (proposed - current).sum_to_size(len(kernel)) + self._log_prior(0, kernel) - self._log_prior(0, state["kernel"])
+            ratio = (
+                (proposed - current).sum_to_size(len(kernel))
+                + self._log_prior(0, kernel)
+                - self._log_prior(0, state["kernel"])
+            )
             taken = accept(ratio, generator)
             steps[:, move] = tuned(steps[:, move], ratio, warming)
             state |= {"kernel": torch.where(taken[:, None], kernel, state["kernel"]), "step.kernel": steps}
@@ -207,13 +252,20 @@ class BayesianGOLF(SampledModel):
 
         # The noise moves once with the factors' variances held, and once with the nuggets held.
         shift = state["step.noise"] * normal((), total, generator)
-        trial = state | {"noise": state["noise"] * shift.exp(), "kernel": state["kernel"] + torch.stack([0 * shift, shift])}
-        ratio = (density(trial, projected) - current).sum() + (self._log_prior(0, trial["kernel"]) - self._log_prior(0, state["kernel"])).sum()
+        trial = state | {
+            "noise": state["noise"] * shift.exp(),
+            "kernel": state["kernel"] + torch.stack([0 * shift, shift]),
+        }
+        ratio = (density(trial, projected) - current).sum() + (
+            self._log_prior(0, trial["kernel"]) - self._log_prior(0, state["kernel"])
+        ).sum()
         ratio = ratio - 0.5 * (total * (1 / trial["noise"] - 1 / state["noise"]) + residual.numel() * shift)
         state |= trial if accept(ratio, generator) else {}
         state["step.noise"] = tuned(state["step.noise"], ratio, warming)
         one = total.new_ones(())
-        quad = self._field(state, one).latents.quad_logdet(projected, one)[0].sum() + (total - projected.square().sum()).clamp_min(0)
+        quad = self._field(state, one).latents.quad_logdet(projected, one)[0].sum() + (
+            total - projected.square().sum()
+        ).clamp_min(0)
         state["noise"] = quad / 2 / gamma(one * residual.numel() / 2, generator)
 
     def _step(self, state: State, generator: torch.Generator, warming: int, frozen: bool = False) -> None:
@@ -230,13 +282,22 @@ class BayesianGOLF(SampledModel):
         state["_signal"] = field.mix(state["factors"]) + state["trend"]
         if not exact:
             cells = self._golf._cells
-            drawn = state["_signal"].flatten()[cells] + state["noise"].sqrt() * normal(cells.shape, scores, generator)
-            state["completed"] = state["completed"].flatten().index_copy(0, cells, drawn).view_as(self._values)
+            drawn = state["_signal"].flatten()[cells] + state["noise"].sqrt() * normal(
+                cells.shape, scores, generator
+            )
+            state["completed"] = (
+                state["completed"].flatten().index_copy(0, cells, drawn).view_as(self._values)
+            )
 
     def _traced(self, state: State) -> State:
         log_rate, log_nugget = state["kernel"].unbind(1)
         noise = state["noise"] * self._state["scale"] ** 2
-        return {"lengthscale": (-log_rate).exp(), "variance": noise / log_nugget.exp(), "output_lengthscale": (-state["range"]).exp(), "noise": noise}
+        return {
+            "lengthscale": (-log_rate).exp(),
+            "variance": noise / log_nugget.exp(),
+            "output_lengthscale": (-state["range"]).exp(),
+            "noise": noise,
+        }
 
     def _fields(self, state: State) -> State:
         signal = state.get("_signal")

@@ -72,7 +72,15 @@ class BCKL(SampledModel):
         if min(self.rank, self.components) < 0 or not self.rank + self.components:
             raise ValueError("rank and components must not be negative, and one of them must be positive.")
 
-    def fit(self, values: Any, inputs: Any = None, outputs: Any = None, *, graphs: Mapping[int, Any] | None = None, **options: Any) -> Self:
+    def fit(
+        self,
+        values: Any,
+        inputs: Any = None,
+        outputs: Any = None,
+        *,
+        graphs: Mapping[int, Any] | None = None,
+        **options: Any,
+    ) -> Self:
         """As `Model.fit`. ``graphs`` maps an axis to its adjacency matrix."""
         named = {f"graph_{axis}": checked_adjacency(matrix) for axis, matrix in (graphs or {}).items()}
         return super().fit(values, inputs, outputs, **named, **options)
@@ -85,14 +93,20 @@ class BCKL(SampledModel):
 
     def _memory(self, data: Data) -> float:
         shape = data.values.shape
-        return (300 + 60 * self.components) * shape.numel() + 200 * sum(size**2 for size in shape) + 24 * self.rank**2 * shape.numel() / max(shape)
+        return (
+            (300 + 60 * self.components) * shape.numel()
+            + 200 * sum(size**2 for size in shape)
+            + 24 * self.rank**2 * shape.numel() / max(shape)
+        )
 
     def _check(self, data: Data) -> None:
         shape = data.values.shape
         for name, matrix in data.extras.items():
             axis = int(name.removeprefix("graph_"))
             if axis >= len(shape) or len(matrix) != shape[axis]:
-                raise ValueError(f"The graph for axis {axis} has {len(matrix)} nodes, and the data has shape {list(shape)}.")
+                raise ValueError(
+                    f"The graph for axis {axis} has {len(matrix)} nodes, and the data has shape {list(shape)}."
+                )
         if self.components and max(shape) > _LONGEST_AXIS:
             raise ValueError(
                 f"BCKL factors a matrix for each axis, so an axis may have {_LONGEST_AXIS} points; one has {max(shape)}. "
@@ -127,11 +141,15 @@ class BCKL(SampledModel):
     def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
         (whole, local), (values, seen) = self._parts, self._grid
         noisy = min(local.variable, self._data.values.dim() - 1) if self.noise == "per_variable" else None
-        state = {"noise": values.new_full([size if k == noisy else 1 for k, size in enumerate(values.shape)], 0.3)}
+        state = {
+            "noise": values.new_full([size if k == noisy else 1 for k, size in enumerate(values.shape)], 0.3)
+        }
         state |= {"sweep": values.new_zeros(())} | (whole.start(values, generator) if self.rank else {})
         state |= local.start(values, generator) if self.components else {}
         if learned is not None:
-            state |= {name: learned[name] for name, value in state.items() if learned[name].shape == value.shape}
+            state |= {
+                name: learned[name] for name, value in state.items() if learned[name].shape == value.shape
+            }
         for _ in range(_HEAD_START if self.rank else 0):
             whole.update(state, values, seen / state["noise"].clamp_min(0.05), generator, True)
         residual = values - whole.field(state) if self.rank else values
@@ -146,7 +164,13 @@ class BCKL(SampledModel):
         (whole, local), (values, seen) = self._parts, self._grid
         weights, residual = seen / state["noise"], values
         if self.rank:
-            whole.update(state, values - state["local"].sum(0) if self.components else values, weights, generator, frozen)
+            whole.update(
+                state,
+                values - state["local"].sum(0) if self.components else values,
+                weights,
+                generator,
+                frozen,
+            )
             residual = values - whole.field(state)
         if self.components:
             if not frozen:
@@ -154,7 +178,9 @@ class BCKL(SampledModel):
             local.draw(state, residual, seen, generator, 0 if frozen else warming)
             residual = residual - state["local"].sum(0)
         if not frozen:
-            squares, count = (part.sum_to_size(state["noise"].shape) for part in (residual.square() * seen, seen.to(values)))
+            squares, count = (
+                part.sum_to_size(state["noise"].shape) for part in (residual.square() * seen, seen.to(values))
+            )
             # A variable with no data would draw from the vague prior alone, and overflow.
             shape = torch.where(count > 0, self.noise_prior[0] + count / 2, max(self.noise_prior[0], 1.0))
             state["noise"] = (self.noise_prior[1] + squares / 2) / gamma(shape, generator)
@@ -190,5 +216,7 @@ class BCKL(SampledModel):
 
     def _with_new_rows(self, points: Tensor, generator: torch.Generator) -> Self:
         if "graph_0" in self._data.extras or not self.kernelized:
-            raise ValueError("The first axis has no kernel over coordinates, so there are no new inputs to predict at.")
+            raise ValueError(
+                "The first axis has no kernel over coordinates, so there are no new inputs to predict at."
+            )
         return super()._with_new_rows(points, generator)

@@ -64,7 +64,9 @@ class PointAxis(Axis):
 
     def _matrix(self, lengthscale: float) -> Tensor:
         # The cap keeps denormal numbers, which are slow, out of the products.
-        scaled = (self._distance / lengthscale).clamp_max(8 if math.isinf(self.nu) else 30 / math.sqrt(2 * self.nu))
+        scaled = (self._distance / lengthscale).clamp_max(
+            8 if math.isinf(self.nu) else 30 / math.sqrt(2 * self.nu)
+        )
         if math.isinf(self.nu):
             return torch.exp(-0.5 * scaled.square())
         return correlation(TensorOps, matern_form(self.nu)[0], scaled, math.sqrt(2 * self.nu), 0.0)
@@ -72,7 +74,9 @@ class PointAxis(Axis):
     def process(self, log_lengthscale: float) -> Latents:
         if self.points.shape[1] > 1 or math.isinf(self.nu) or self.size < _KALMAN_FROM:
             return super().process(log_lengthscale)
-        return StateSpace.matern(self._timeline, self.nu, self.points.new_full((1,), math.exp(log_lengthscale)))
+        return StateSpace.matern(
+            self._timeline, self.nu, self.points.new_full((1,), math.exp(log_lengthscale))
+        )
 
 
 def _unit_diagonal(matrix: Tensor) -> Tensor:

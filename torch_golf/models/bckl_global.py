@@ -20,7 +20,9 @@ _WINDOW = math.log(10)
 
 def _contract(values: Tensor, matrices: Sequence[Tensor], keep: int) -> Tensor:
     """``[size of keep, k]``: sum the array against matching columns of every other axis's matrix."""
-    others = sorted((axis for axis in range(values.dim()) if axis != keep), key=lambda axis: values.shape[axis])
+    others = sorted(
+        (axis for axis in range(values.dim()) if axis != keep), key=lambda axis: values.shape[axis]
+    )
     result = values.permute(keep, *others) @ matrices[others[-1]]
     for axis in reversed(others[:-1]):
         result = (result * matrices[axis]).sum(-2)
@@ -58,33 +60,54 @@ class GlobalPart:
             columns = (columns[:, None] * factor).flatten(0, 1)
         return (first @ columns.T).view(*self.shape)
 
-    def update(self, state: State, residual: Tensor, weights: Tensor, generator: torch.Generator, frozen: bool) -> None:
+    def update(
+        self, state: State, residual: Tensor, weights: Tensor, generator: torch.Generator, frozen: bool
+    ) -> None:
         """``weights`` are the noise precisions, zero in the gaps."""
-        weighted, (rows, columns) = residual * weights, torch.triu_indices(self.rank, self.rank, device=residual.device)
+        weighted, (rows, columns) = (
+            residual * weights,
+            torch.triu_indices(self.rank, self.rank, device=residual.device),
+        )
         for k in range(len(self.axes)):
             factors = [state[f"factor.{j}"] for j in range(len(self.axes))]
             # Two passes over the data serve every column's conditional.
             linear = _contract(weighted, factors, k)
             grams = linear.new_empty(len(linear), self.rank, self.rank)
-            grams[:, rows, columns] = grams[:, columns, rows] = _contract(weights, [f[:, rows] * f[:, columns] for f in factors], k)
+            grams[:, rows, columns] = grams[:, columns, rows] = _contract(
+                weights, [f[:, rows] * f[:, columns] for f in factors], k
+            )
             self._update_axis(state, k, linear, grams, generator, frozen)
 
-    def _update_axis(self, state: State, k: int, linear: Tensor, grams: Tensor, generator: torch.Generator, frozen: bool) -> None:
+    def _update_axis(
+        self, state: State, k: int, linear: Tensor, grams: Tensor, generator: torch.Generator, frozen: bool
+    ) -> None:
         axis, factor, uniform = self.axes[k], state[f"factor.{k}"].clone(), uniforms(generator).random
         logs = [] if axis is None else state[f"lengthscale.{k}"].tolist()
         for d in range(self.rank):
             factor[:, d] = 0
             precision, pull = grams[:, d, d], linear[:, d] - (grams[:, d] * factor).sum(1)
             if axis is None:
-                factor[:, d] = from_precision(torch.linalg.cholesky(state[f"precision.{k}"] + precision.diag()), pull, generator)
+                factor[:, d] = from_precision(
+                    torch.linalg.cholesky(state[f"precision.{k}"] + precision.diag()), pull, generator
+                )
                 continue
             seen = precision > 1e-100
-            pseudo, noise = torch.where(seen, pull / precision, 0.0)[None, :, None], torch.where(seen, 1 / precision, math.inf)[:, None]
+            pseudo, noise = (
+                torch.where(seen, pull / precision, 0.0)[None, :, None],
+                torch.where(seen, 1 / precision, math.inf)[:, None],
+            )
 
-            def density(value: float, axis: Axis = axis, pseudo: Tensor = pseudo, noise: Tensor = noise) -> float:
-                return -0.5 * (float(torch.add(*axis.process(value).quad_logdet(pseudo, noise))) + (value - self.prior_mean(k)) ** 2)
+            def density(
+                value: float, axis: Axis = axis, pseudo: Tensor = pseudo, noise: Tensor = noise
+            ) -> float:
+                return -0.5 * (
+                    float(torch.add(*axis.process(value).quad_logdet(pseudo, noise)))
+                    + (value - self.prior_mean(k)) ** 2
+                )
 
-            if not frozen:  # the column is integrated out here, so it must be redrawn before anything else uses it
+            if (
+                not frozen
+            ):  # the column is integrated out here, so it must be redrawn before anything else uses it
                 logs[d] = slice_step(density, logs[d], _WINDOW, uniform, step_out=False)[0]
             factor[:, d] = _posterior_draw(axis.process(logs[d]), pseudo, noise, generator)
         state[f"factor.{k}"] = factor

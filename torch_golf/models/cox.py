@@ -60,7 +60,9 @@ class CoxProcess(SampledModel):
 
     def _adopt(self, data: Data) -> None:
         super()._adopt(data)
-        spans = [self._state[f"unit.{axis}"] * max(size / 10, 1) for axis, size in enumerate(data.values.shape)]
+        spans = [
+            self._state[f"unit.{axis}"] * max(size / 10, 1) for axis, size in enumerate(data.values.shape)
+        ]
         self._state["centre"] = torch.cat([*spans, spans[0].new_ones(1)]).log()
 
     @cached_property
@@ -80,7 +82,9 @@ class CoxProcess(SampledModel):
         key = tuple(kernel.tolist())
         if key not in self._roots:
             scales, roots = (kernel + self._state["centre"]).exp(), []
-            factor = StateSpace.matern(self._timeline, self.nu, scales[0].expand(self._values.shape[1])).factor(_NUGGET)
+            factor = StateSpace.matern(
+                self._timeline, self.nu, scales[0].expand(self._values.shape[1])
+            ).factor(_NUGGET)
             for axis in range(1, len(scales) - 1):
                 points = self._data.coordinates(axis)
                 matrix = product_matern(points, points, self.nu, scales[axis, None])
@@ -98,7 +102,10 @@ class CoxProcess(SampledModel):
 
     def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
         (seen, counts), like = self._counts, self._state["centre"]
-        state = {"kernel": 0.2 * normal(like.shape, like, generator), "level": ((counts.sum() + 0.5) / seen.sum()).log()}
+        state = {
+            "kernel": 0.2 * normal(like.shape, like, generator),
+            "level": ((counts.sum() + 0.5) / seen.sum()).log(),
+        }
         state = learned or state | {"step": torch.full_like(like, 0.1)}
         return state | {"white": torch.zeros_like(self._values), "field": torch.zeros_like(self._values)}
 
@@ -111,15 +118,25 @@ class CoxProcess(SampledModel):
             return torch.add(old * math.cos(angle), new, alpha=math.sin(angle))
 
         angle, current = elliptical_angle(
-            lambda angle: self._log_likelihood(turned(field, draw, angle), level), self._log_likelihood(field, level), stream.random
+            lambda angle: self._log_likelihood(turned(field, draw, angle), level),
+            self._log_likelihood(field, level),
+            stream.random,
         )
         state |= {"field": turned(field, draw, angle), "white": turned(state["white"], white, angle)}
         if frozen:
             return
-        which, kernel, steps = int(stream.integers(len(state["kernel"]))), state["kernel"].clone(), state["step"].clone()
+        which, kernel, steps = (
+            int(stream.integers(len(state["kernel"]))),
+            state["kernel"].clone(),
+            state["step"].clone(),
+        )
         kernel[which] += steps[which] * stream.standard_normal()
         moved = self._root(kernel)(state["white"])
-        ratio = self._log_likelihood(moved, level) - current - 0.5 * (kernel.square() - state["kernel"].square()).sum()
+        ratio = (
+            self._log_likelihood(moved, level)
+            - current
+            - 0.5 * (kernel.square() - state["kernel"].square()).sum()
+        )
         state |= {"kernel": kernel, "field": moved} if accept(ratio, generator) else {}
         steps[which] = tuned(steps[which], ratio, warming).clamp_max(3)
         seen, counts = self._counts

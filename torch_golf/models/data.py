@@ -20,7 +20,9 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
     if not isinstance(values, Tensor):
         array = np.asanyarray(values)
         if array.dtype.kind not in "fiub":
-            raise TypeError(f"{name} must hold real numbers; got dtype {array.dtype}. Convert it to float first.")
+            raise TypeError(
+                f"{name} must hold real numbers; got dtype {array.dtype}. Convert it to float first."
+            )
         values = torch.from_numpy(np.array(np.ma.filled(array.astype(np.float64), np.nan), order="C"))
     elif values.is_complex():
         raise TypeError(f"{name} must hold real numbers; fill the real and imaginary parts separately.")
@@ -40,9 +42,13 @@ def as_coordinates(values: Any, name: str, size: int | None, like: Tensor) -> Te
 
 def require_memory(needed: float, what: str, device: torch.device | None = None) -> None:
     """Refuse work that cannot fit, before starting it."""
-    free = torch.cuda.mem_get_info(device)[0] if device is not None and device.type == "cuda" else free_memory()
+    free = (
+        torch.cuda.mem_get_info(device)[0] if device is not None and device.type == "cuda" else free_memory()
+    )
     if needed > free:
-        raise MemoryError(f"{what} needs about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free. {MAX_CELLS_NOTE}")
+        raise MemoryError(
+            f"{what} needs about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free. {MAX_CELLS_NOTE}"
+        )
 
 
 def free_memory() -> float:
@@ -62,7 +68,9 @@ def spacing(points: Tensor) -> Tensor:
         if len(gaps) == 0:
             steps.append(column.new_ones(()))
         else:
-            steps.append(gaps.median() if points.shape[1] == 1 else gaps.sum() / len(points) ** (1 / points.shape[1]))
+            steps.append(
+                gaps.median() if points.shape[1] == 1 else gaps.sum() / len(points) ** (1 / points.shape[1])
+            )
     return torch.stack(steps)
 
 
@@ -76,7 +84,9 @@ def location_and_scale(values: Tensor, centring: str, scaling: str) -> tuple[Ten
     blocks = values.split(max(1, 2**22 // values.shape[1]))  # bounds the temporaries on very large data
     count = torch.stack([(~block.isnan()).sum(0) for block in blocks]).sum(0)
     if scaling == "each" and not count.all():
-        raise ValueError(f"Output {int(count.argmin())} has no observed value, so its scale is unknown. Drop it.")
+        raise ValueError(
+            f"Output {int(count.argmin())} has no observed value, so its scale is unknown. Drop it."
+        )
     totals = torch.stack([block.nansum(0) for block in blocks]).sum(0)
     location = totals.sum() / count.sum() * (centring != "none")
     if centring == "each":
@@ -86,7 +96,9 @@ def location_and_scale(values: Tensor, centring: str, scaling: str) -> tuple[Ten
         return location, values.new_ones(())
     if scaling == "each":
         return location, torch.maximum((squares / count).sqrt(), 1e-14 * location.abs()).clamp_min(1e-150)
-    return location, torch.maximum((squares.sum() / count.sum()).sqrt(), 1e-14 * location.abs().max()).clamp_min(1e-150)
+    return location, torch.maximum(
+        (squares.sum() / count.sum()).sqrt(), 1e-14 * location.abs().max()
+    ).clamp_min(1e-150)
 
 
 @dataclass(frozen=True)
@@ -104,24 +116,34 @@ class Data:
         dtype = values.dtype if isinstance(values, Tensor) and values.is_floating_point() else torch.float64
         values = as_tensor(values, "The data")
         if values.dim() < 2:
-            raise ValueError(f"The data must be inputs by outputs, such as [n, 1]; got shape {list(values.shape)}.")
+            raise ValueError(
+                f"The data must be inputs by outputs, such as [n, 1]; got shape {list(values.shape)}."
+            )
         if values.isinf().any():
-            raise ValueError(f"The data holds {int(values.isinf().sum())} infinite value(s). Set them to NaN to fill them.")
+            raise ValueError(
+                f"The data holds {int(values.isinf().sum())} infinite value(s). Set them to NaN to fill them."
+            )
         if values.isnan().all():
             raise ValueError("The data has no observed value, so there is nothing to learn from.")
-        inputs = as_coordinates(torch.arange(len(values)) if inputs is None else inputs, "inputs", len(values), values)
+        inputs = as_coordinates(
+            torch.arange(len(values)) if inputs is None else inputs, "inputs", len(values), values
+        )
         sizes = values.shape[1:]
         if outputs is None:
             outputs = [None] * len(sizes)
         elif not isinstance(outputs, Sequence) or (len(sizes) == 1 and len(outputs) == sizes[0] != 1):
             outputs = [outputs]
         if len(outputs) != len(sizes):
-            raise ValueError(f"outputs must list coordinates, or None, for each of the {len(sizes)} output axes.")
+            raise ValueError(
+                f"outputs must list coordinates, or None, for each of the {len(sizes)} output axes."
+            )
         axes = tuple(
             None if axis is None else as_coordinates(axis, "outputs", size, values)
             for axis, size in zip(outputs, sizes, strict=True)
         )
-        tensors = {name: as_tensor(value, name, values) for name, value in extras.items() if value is not None}
+        tensors = {
+            name: as_tensor(value, name, values) for name, value in extras.items() if value is not None
+        }
         return cls(values, inputs, axes, tensors, dtype)
 
     @property
@@ -134,5 +156,7 @@ class Data:
         return torch.arange(self.values.shape[axis]).to(self.values)[:, None] if points is None else points
 
     def crop(self, window: tuple[slice, ...]) -> Data:
-        outputs = tuple(None if axis is None else axis[part] for axis, part in zip(self.outputs, window[1:], strict=True))
+        outputs = tuple(
+            None if axis is None else axis[part] for axis, part in zip(self.outputs, window[1:], strict=True)
+        )
         return replace(self, values=self.values[window], inputs=self.inputs[window[0]], outputs=outputs)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpytorch
@@ -18,13 +18,16 @@ from ..operators.base import StructuredOperator
 from ..operators.posterior import Conditioned, PosteriorLinearOperator
 from ..operators.routes import condition
 from ..operators.routes.base import Route
+from ..operators.routes.mixed import OrthogonalRoute
 
 
 def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor]:
     """Targets minus the mean as a column in the covariance's order, and which entries are observed."""
     event = prior.event_shape
     if targets.shape[-len(event) :] != event:
-        raise ValueError(f"The targets have shape {list(targets.shape)}, but the model's output ends in {list(event)}.")
+        raise ValueError(
+            f"The targets have shape {list(targets.shape)}, but the model's output ends in {list(event)}."
+        )
     if targets.is_cpu and bool(targets.isinf().any()):
         raise ValueError("The targets hold infinity. Mark gaps with NaN.")
     if isinstance(prior, MultitaskMultivariateNormal):
@@ -33,7 +36,9 @@ def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tenso
     return torch.where(observed, targets.nan_to_num(0.0) - prior.loc, 0.0)[..., None], observed
 
 
-def _route(likelihood: Any, prior: MultivariateNormal, targets: Tensor, route: str, *params: Any, **kwargs: Any) -> tuple[Route, Tensor]:
+def _route(
+    likelihood: Any, prior: MultivariateNormal, targets: Tensor, route: str, *params: Any, **kwargs: Any
+) -> tuple[Route, Tensor]:
     residual, observed = _residual(prior, targets)
     covariance = likelihood(prior, *params, **kwargs).lazy_covariance_matrix.evaluate_kernel()
     batch = torch.broadcast_shapes(covariance.batch_shape, residual.shape[:-2])
@@ -43,15 +48,35 @@ def _route(likelihood: Any, prior: MultivariateNormal, targets: Tensor, route: s
 
 
 class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
-    """The log density of the observed targets, plus priors, divided by their number."""
+    """The log density of the observed targets, plus priors, divided by their number.
 
-    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+    Args:
+        distributed: under ``torchrun``, split the latents of an orthogonal model over the ranks.
+            Every rank gets the whole value and gradient.
+    """
+
+    def __init__(self, likelihood: Any, model: Any, distributed: bool = False) -> None:
+        super().__init__(likelihood, model)
+        self.distributed = distributed
+
+    def forward(
+        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError("The model must return a gpytorch MultivariateNormal.")
-        route, residual = _route(self.likelihood, function_dist, target, getattr(self.model, "route", "auto"), *params, **kwargs)
+        route, residual = _route(
+            self.likelihood, function_dist, target, getattr(self.model, "route", "auto"), *params, **kwargs
+        )
         count = (~target.isnan()).flatten(-len(function_dist.event_shape)).sum(-1).to(residual.dtype)
         if count.is_cpu and not bool(count.all()):
             raise ValueError("Every target is NaN, so there is nothing to fit.")
+        if self.distributed:
+            if not isinstance(route, OrthogonalRoute):
+                raise ValueError(
+                    f"distributed=True needs an OrthogonalMixingKernel with one noise level; this model takes the "
+                    f"{route.name!r} route. With gaps, pass route='direct' or route='pcg' to the model."
+                )
+            route.field = replace(route.field, distributed=True)
         quad, logdet = route.quad_logdet(residual)
         density = -0.5 * (quad[..., 0] + logdet + count * math.log(2 * math.pi))
         return self._add_other_terms(density, params) / count
@@ -80,7 +105,9 @@ class ExactGP(gpytorch.models.ExactGP):
 
     route = "auto"
 
-    def __init__(self, train_inputs: Any, train_targets: Tensor | None, likelihood: Any, route: str = "auto") -> None:
+    def __init__(
+        self, train_inputs: Any, train_targets: Tensor | None, likelihood: Any, route: str = "auto"
+    ) -> None:
         super().__init__(train_inputs, train_targets, likelihood)
         self.route = route
 
@@ -96,7 +123,9 @@ class ExactGP(gpytorch.models.ExactGP):
             prior = self._prior(*inputs, **kwargs)
             route, residual = _route(self.likelihood, prior, self.train_targets, self.route, list(inputs))
         layout = {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
-        noise = self.likelihood._shaped_noise_covar(prior.mean.shape, *([] if layout else [list(inputs)]), **layout)
+        noise = self.likelihood._shaped_noise_covar(
+            prior.mean.shape, *([] if layout else [list(inputs)]), **layout
+        )
         return _Trained(route, route.solve(residual), noise)
 
     @property
@@ -106,7 +135,12 @@ class ExactGP(gpytorch.models.ExactGP):
             return self._train_cache(self.train_inputs).route.name
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
-        if self.training or settings.prior_mode.on() or self.train_inputs is None or self.train_targets is None:
+        if (
+            self.training
+            or settings.prior_mode.on()
+            or self.train_inputs is None
+            or self.train_targets is None
+        ):
             return super().__call__(*args, **kwargs)
         tests = [x[:, None] if x.dim() == 1 else x for x in args]
         attached = torch.is_grad_enabled() and settings.detach_test_caches.off()
@@ -126,7 +160,14 @@ class ExactGP(gpytorch.models.ExactGP):
         differentiable = attached or (torch.is_grad_enabled() and any(x.requires_grad for x in tests))
         return self._posterior(trained, inputs, tests, differentiable, **kwargs)
 
-    def _posterior(self, trained: _Trained, inputs: list[Tensor], tests: list[Tensor], differentiable: bool, **kwargs: Any) -> MultivariateNormal:
+    def _posterior(
+        self,
+        trained: _Trained,
+        inputs: list[Tensor],
+        tests: list[Tensor],
+        differentiable: bool,
+        **kwargs: Any,
+    ) -> MultivariateNormal:
         split, batch = trained.weights.shape[-2], trained.weights.shape[:-2]
         inducing = any(name.endswith("inducing_points") for name, _ in self.named_parameters())
         with settings.sgpr_diagonal_correction(False):
@@ -152,7 +193,10 @@ class ExactGP(gpytorch.models.ExactGP):
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> ExactGP:
         """A copy that has also seen these targets. ``noise=`` gives their fixed noise, if the likelihood has one."""
-        inputs = [x[:, None] if x.dim() == 1 else x for x in (inputs if isinstance(inputs, list | tuple) else [inputs])]
+        inputs = [
+            x[:, None] if x.dim() == 1 else x
+            for x in (inputs if isinstance(inputs, list | tuple) else [inputs])
+        ]
         with torch.no_grad():
             event = len(self._prior(*self.train_inputs).event_shape)
         other = copy.deepcopy(self, {id(self.likelihood): self.likelihood.get_fantasy_likelihood(**kwargs)})

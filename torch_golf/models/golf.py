@@ -21,7 +21,7 @@ from ..statespace.form import matern_form
 from . import spectrum
 from .base import check_choice
 from .bases import kernel_basis, outer_sum, ranks_for
-from .data import Data, roughness
+from .data import Data, location_and_scale, roughness
 from .optimise import Parameters, bounded
 from .orthogonal import NOISE_FLOOR, OrthogonalModel
 
@@ -67,7 +67,9 @@ class GOLF(OrthogonalModel):
 
     def _check(self, data: Data) -> None:
         if data.inputs.shape[1] != 1:
-            raise ValueError("GOLF filters along one-dimensional inputs. For more dimensions use GPPCA, OILMM or LMC.")
+            raise ValueError(
+                "GOLF filters along one-dimensional inputs. For more dimensions use GPPCA, OILMM or LMC."
+            )
         ranks_for(self.rank, data.values.shape[1:], "rank")
         super()._check(data)
 
@@ -75,7 +77,9 @@ class GOLF(OrthogonalModel):
         return super()._memory(data) + 100 * sum(size**2 for size in data.values.shape[1:])
 
     def _resizable(self, data: Data) -> bool:
-        return self.kernels != "distinct" and self.rank is None and data.values.dim() == self._data.values.dim()
+        return (
+            self.kernels != "distinct" and self.rank is None and data.values.dim() == self._data.values.dim()
+        )
 
     @property
     def _sizes(self) -> torch.Size:
@@ -87,7 +91,9 @@ class GOLF(OrthogonalModel):
 
     @property
     def _waves(self) -> list[Tensor]:
-        return [spectrum.frequencies(*pair, self._values) for pair in zip(self._sizes, self._ranks, strict=True)]
+        return [
+            spectrum.frequencies(*pair, self._values) for pair in zip(self._sizes, self._ranks, strict=True)
+        ]
 
     @cached_property
     def _cells(self) -> Tensor:
@@ -115,12 +121,22 @@ class GOLF(OrthogonalModel):
 
     def _trend_covariates(self, points: Tensor) -> Tensor | None:
         if self.mean in ("row", "mixed"):
-            raise ValueError(f"mean={self.mean!r} has free coefficients at each input, so it cannot predict at new ones.")
+            raise ValueError(
+                f"mean={self.mean!r} has free coefficients at each input, so it cannot predict at new ones."
+            )
         given = self._data.extras.get("input_covariates")
         wanted = 0 if given is None else given.reshape(len(given), -1).shape[1]
         if points.shape[1] - 1 != wanted:
             raise ValueError(f"Pass covariates= with {wanted} column(s) for the new inputs.")
         return self._with_intercept(points[:, 1:], len(points), "covariates")
+
+    def _fit_tiles(self, tiles: list[Data], generator: torch.Generator, progress: bool | None) -> None:
+        """Learn from pieces of an array that is too large to hold."""
+        self._adopt(tiles[0])
+        pooled = torch.cat([tile.values.reshape(-1, 1) for tile in tiles])
+        self._state["location"], self._state["scale"] = location_and_scale(pooled, *self._standardising())
+        with torch.no_grad():
+            self._fit_parts([self._with_data(tile) for tile in tiles], generator, progress)
 
     def _parts(self) -> list[Self]:
         data = self._data
@@ -130,8 +146,12 @@ class GOLF(OrthogonalModel):
         while math.prod(shape) > self.max_fit_cells / 4:
             longest = shape.index(max(shape))
             shape[longest] = shape[longest] * 9 // 10
-        corners = itertools.product(*(range(0, whole - size + 1, size) for whole, size in zip(data.values.shape, shape, strict=True)))
-        windows = [tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True)) for corner in corners]
+        corners = itertools.product(
+            *(range(0, whole - size + 1, size) for whole, size in zip(data.values.shape, shape, strict=True))
+        )
+        windows = [
+            tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True)) for corner in corners
+        ]
         seen = [int((~data.values[window].isnan()).sum()) for window in windows]
         useful = [window for window, count in zip(windows, seen, strict=True) if 2 * count >= max(seen)]
         picks = sorted({int((k + 0.5) / 4 * len(useful)) for k in range(4)})
@@ -150,7 +170,9 @@ class GOLF(OrthogonalModel):
         jumps = [0.5 if math.isnan(jump) else min(max(jump, 1e-4), 1.0) for jump in jumps]
         reach = [min(1 / jump, size) for jump, size in zip(jumps, grid.shape, strict=True)]
         terms, axes = len(matern_form(self.nu)), len(self._sizes)
-        counts = {"smooth": spectrum.knot_counts(self._sizes), "shared": [1] * axes, "distinct": self._ranks}[self.kernels]
+        counts = {"smooth": spectrum.knot_counts(self._sizes), "shared": [1] * axes, "distinct": self._ranks}[
+            self.kernels
+        ]
         start = {
             "noise": like.new_tensor(math.log(min(jumps) / 4)),
             "variance": like.new_full((*counts, terms), -math.log(terms)),
@@ -171,7 +193,9 @@ class GOLF(OrthogonalModel):
         """A weak prior: it settles the parameters about which small data says nothing."""
         if self.kernels != "smooth":
             return 0.0
-        return sum(0.5 * spectrum.bending(parameters[name], len(self._sizes)) for name in ("variance", "lengthscale"))
+        return sum(
+            0.5 * spectrum.bending(parameters[name], len(self._sizes)) for name in ("variance", "lengthscale")
+        )
 
     def _ranges(self, parameters: Parameters) -> list[Tensor]:
         return [
@@ -191,20 +215,27 @@ class GOLF(OrthogonalModel):
         lengthscale, variance = (parameters[name].flatten(0, -2) for name in ("lengthscale", "variance"))
         if weights is not None:
             lengthscale, variance = weights @ lengthscale, weights @ variance
-        slant = outer_sum([(wave * reach).square() for wave, reach in zip(self._waves, parameters["slant"], strict=True)])
+        slant = outer_sum(
+            [(wave * reach).square() for wave, reach in zip(self._waves, parameters["slant"], strict=True)]
+        )
         lengthscale = bounded(lengthscale - 0.5 * slant.log1p()[:, None], 1e-2, 1e7) * self._state["unit.0"]
         size = outer_sum([values.log() for values in eigenvalues])
         return lengthscale, bounded(variance + size[:, None], 1e-14, 1e5 * self._data.shape[1])
 
     def _field(self, parameters: Parameters, inputs: Tensor) -> OrthogonalField:
         eigenvalues, bases = zip(*self._bases(parameters), strict=True)
-        latents = StateSpace.matern(inputs[:, 0], self.nu, *self._kernels(parameters, eigenvalues), self.engine)
+        latents = StateSpace.matern(
+            inputs[:, 0], self.nu, *self._kernels(parameters, eigenvalues), self.engine
+        )
         return OrthogonalField(bases, latents, bounded(parameters["noise"], NOISE_FLOOR, 1e6))
 
     def _preconditioner(self, field: OrthogonalField) -> Map | None:
         axes = [self._data.coordinates(axis) for axis in range(self._data.values.dim())]
         steps = [axis[:, 0].diff() for axis in axes]
-        ordered = all(axis.shape[1] == 1 and bool((step >= 0).all() | (step <= 0).all()) for axis, step in zip(axes, steps, strict=True))
+        ordered = all(
+            axis.shape[1] == 1 and bool((step >= 0).all() | (step <= 0).all())
+            for axis, step in zip(axes, steps, strict=True)
+        )
         if not ordered or not self._values.is_cpu:
             return None
         table = spectrum.lag_covariance(field, float(steps[0].abs().median()) if len(steps[0]) else 1.0)
@@ -212,4 +243,8 @@ class GOLF(OrthogonalModel):
 
     def _describe(self, parameters: Parameters) -> dict[str, Any]:
         lengthscale, variance = self._kernels(parameters, [values for values, _ in self._bases(parameters)])
-        return {"lengthscale": lengthscale, "variance": variance, "output_lengthscale": torch.cat(self._ranges(parameters))}
+        return {
+            "lengthscale": lengthscale,
+            "variance": variance,
+            "output_lengthscale": torch.cat(self._ranges(parameters)),
+        }

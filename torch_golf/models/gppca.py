@@ -49,7 +49,9 @@ class GPPCA(LearnedModel):
 
     def _check(self, data: Data) -> None:
         if self.factors is not None and self._given is None and not 1 <= self.factors <= min(data.shape):
-            raise ValueError(f"factors must be between 1 and {min(data.shape)} for this data; got {self.factors}.")
+            raise ValueError(
+                f"factors must be between 1 and {min(data.shape)} for this data; got {self.factors}."
+            )
         super()._check(data)
 
     def _kernel(self, parameters: Parameters, m: int) -> tuple[Tensor, Tensor]:
@@ -66,9 +68,17 @@ class GPPCA(LearnedModel):
         inputs, p, one = self._data.inputs, values.shape[1], values.new_ones(())
         grams = []
         for lengthscale, ratio in zip(*self._kernel(parameters, len(parameters["ratio"])), strict=True):
-            copies = p if inputs.shape[1] == 1 else 1  # Kalman filters run side by side; a dense factor is shared
-            factor = self._processes(inputs, lengthscale.expand(copies, -1, -1), ratio.expand(copies, -1)).factor(one)
-            smoothed = factor.smooth(values[None])[0] if copies == p else factor.smooth(values.T[..., None])[..., 0].T
+            copies = (
+                p if inputs.shape[1] == 1 else 1
+            )  # Kalman filters run side by side; a dense factor is shared
+            factor = self._processes(
+                inputs, lengthscale.expand(copies, -1, -1), ratio.expand(copies, -1)
+            ).factor(one)
+            smoothed = (
+                factor.smooth(values[None])[0]
+                if copies == p
+                else factor.smooth(values.T[..., None])[..., 0].T
+            )
             grams.append(values.T @ smoothed)
         return torch.stack(grams)
 
@@ -83,7 +93,9 @@ class GPPCA(LearnedModel):
 
         return minimise_on_stiefel(objective, start, max_iterations=100)[0]
 
-    def _profile(self, start: Parameters, values: Tensor, loadings: Tensor, fixed: bool = False) -> tuple[Parameters, Tensor]:
+    def _profile(
+        self, start: Parameters, values: Tensor, loadings: Tensor, fixed: bool = False
+    ) -> tuple[Parameters, Tensor]:
         """Maximise over the kernels, with the noise and, unless ``fixed``, the loadings at their best."""
         cells, m, total = self._values.numel(), loadings.shape[1], values.square().sum()
         found = {"loadings": loadings}
@@ -99,10 +111,16 @@ class GPPCA(LearnedModel):
             return 0.5 * (found["noise"].log() + logdet.sum() / cells)
 
         scale = (30 * self._values.shape[1] * len(start["ratio"]) / m) ** 0.5
-        search = Search({name: start[name] for name in ("lengthscale", "ratio")}, {"lengthscale": scale, "ratio": scale})
+        search = Search(
+            {name: start[name] for name in ("lengthscale", "ratio")}, {"lengthscale": scale, "ratio": scale}
+        )
         converged = search.minimise(loss, self.tolerance / 100, 10 * self.max_steps, patience=2)[1]
         loss(search.parameters)
-        self.report |= {"method": "profile likelihood", "converged": converged, "evaluations": search.evaluations}
+        self.report |= {
+            "method": "profile likelihood",
+            "converged": converged,
+            "evaluations": search.evaluations,
+        }
         return search.parameters | {"noise": found["noise"].log()}, found["loadings"]
 
     def _first_guess(self, values: Tensor, loadings: Tensor, spectrum: Tensor) -> Parameters:
@@ -114,7 +132,9 @@ class GPPCA(LearnedModel):
     def _choose_factors(self, spectrum: Tensor, axes: Tensor) -> int:
         """Keep the principal axes whose own GP beats white noise by more than their BIC penalty."""
         (n, p), values = self._values.shape, self._interpolated
-        most = min(2 * bic_rank(spectrum, n, p) + 2, max(1, p - 1), max(1, n // 4), MAX_LATENTS, len(spectrum))
+        most = min(
+            2 * bic_rank(spectrum, n, p) + 2, max(1, p - 1), max(1, n // 4), MAX_LATENTS, len(spectrum)
+        )
         loadings = axes[:, :most]
         fitted, _ = self._profile(self._first_guess(values, loadings, spectrum), values, loadings, fixed=True)
         scores = (values @ loadings * (-fitted["noise"] / 2).exp())[None]
@@ -127,7 +147,9 @@ class GPPCA(LearnedModel):
         spectrum, axes = principal_axes(values)
         m = self.factors or self._choose_factors(spectrum, axes)
         wide = axes.shape[1] < len(axes)  # more outputs than inputs: work in the span of the data
-        reduced, loadings = (values @ axes, torch.eye(axes.shape[1], m).to(axes)) if wide else (values, axes[:, :m])
+        reduced, loadings = (
+            (values @ axes, torch.eye(axes.shape[1], m).to(axes)) if wide else (values, axes[:, :m])
+        )
         start = self._first_guess(reduced, loadings, spectrum)
         if self.kernels == "shared":
             start = {name: value.mean(0, keepdim=True) for name, value in start.items()}
@@ -138,10 +160,14 @@ class GPPCA(LearnedModel):
         basis, scales = free_basis_start("basis", loadings, spectrum[:m], float(start["noise"].exp()))
         offset, offset_scale = self._offset_start() if self.centre else ({}, {})
         scale = (values.shape[1] * len(start["ratio"]) / m) ** 0.5
-        return start | basis | offset, scales | offset_scale | {"lengthscale": scale, "ratio": scale, "noise": 1.0}
+        return start | basis | offset, scales | offset_scale | {
+            "lengthscale": scale,
+            "ratio": scale,
+            "noise": 1.0,
+        }
 
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
-        if len(self._cells):
+        if len(self._cells) or self.distributed:
             return super()._fit(generator, progress)
         self._keep(self._start()[0])
         if not self.report["converged"]:
@@ -150,7 +176,10 @@ class GPPCA(LearnedModel):
 
     def _describe(self, parameters: Parameters) -> dict[str, Any]:
         lengthscale, ratio = self._kernel(parameters, parameters["basis.axes"].shape[1])
-        return {"lengthscale": lengthscale, "variance": ratio * bounded(parameters["noise"], NOISE_FLOOR, 1e6)}
+        return {
+            "lengthscale": lengthscale,
+            "variance": ratio * bounded(parameters["noise"], NOISE_FLOOR, 1e6),
+        }
 
     def transform(self, values: Any = None, inputs: Any = None) -> Tensor:
         """``[n, d]`` posterior means of the factors, for the training data or for other data."""
@@ -178,4 +207,6 @@ class GPPCA(LearnedModel):
     def explained_variance_ratio(self) -> Tensor:
         """The same, as shares of the total, noise included."""
         explained = self.explained_variance
-        return explained / (explained.sum() + self._values.shape[1] * self._posterior.field.noise * self._unit**2)
+        return explained / (
+            explained.sum() + self._values.shape[1] * self._posterior.field.noise * self._unit**2
+        )

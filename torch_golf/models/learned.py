@@ -60,7 +60,11 @@ def bic_rank(spectrum: Tensor, n: int, p: int) -> int:
 def free_basis_start(name: str, axes: Tensor, spectrum: Tensor, rest: float) -> tuple[Parameters, Scales]:
     """Turns within the span of ``axes`` and tilts out of it, each scaled by how well the data fixes it."""
     p, m = axes.shape
-    start = {f"{name}.axes": axes.contiguous(), f"{name}.turn": axes.new_zeros(m, m), f"{name}.tilt": torch.zeros_like(axes)}
+    start = {
+        f"{name}.axes": axes.contiguous(),
+        f"{name}.turn": axes.new_zeros(m, m),
+        f"{name}.tilt": torch.zeros_like(axes),
+    }
     scales: Scales = {f"{name}.turn": (p * spectrum[:, None] / spectrum).sqrt().tril(-1)}
     if m < p:
         scales[f"{name}.tilt"] = (p * (rest / spectrum).clamp(1e-8, 1)).sqrt()
@@ -144,7 +148,9 @@ class LearnedModel(OrthogonalModel):
         """With gaps, the means of the observed values are not the best means."""
         if not len(self._cells):
             return {}, {}
-        return {"offset": self._values.new_zeros(self._values.shape[1])}, {"offset": 0.3 * self._values.shape[1] ** 0.5}
+        return {"offset": self._values.new_zeros(self._values.shape[1])}, {
+            "offset": 0.3 * self._values.shape[1] ** 0.5
+        }
 
     def _rest(self, spectrum: Tensor, m: int) -> Any:
         spare = self._values.shape[1] - m

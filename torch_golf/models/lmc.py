@@ -69,7 +69,9 @@ class LMC(SampledModel):
         return ("each", "each") if self.standardise else ("none", "none")
 
     def _is_markov(self, data: Data) -> bool:
-        return data.inputs.shape[1] == 1 and (self.kernel is None or type(self.kernel) is StateSpaceMaternKernel)
+        return data.inputs.shape[1] == 1 and (
+            self.kernel is None or type(self.kernel) is StateSpaceMaternKernel
+        )
 
     def _memory(self, data: Data) -> float:
         n, p = data.shape
@@ -80,7 +82,11 @@ class LMC(SampledModel):
         inputs, kernel = self._data.inputs, self.kernel
         if not self._is_markov(self._data):
             return DenseSites(inputs, self.nu, kernel and copy.deepcopy(kernel).to(inputs))
-        return MarkovSites(inputs, self.nu, 1.0) if kernel is None else MarkovSites(inputs, kernel.nu, kernel.lengthscale.item())
+        return (
+            MarkovSites(inputs, self.nu, 1.0)
+            if kernel is None
+            else MarkovSites(inputs, kernel.nu, kernel.lengthscale.item())
+        )
 
     @cached_property
     def _seen(self) -> tuple[Tensor, Tensor]:
@@ -92,7 +98,9 @@ class LMC(SampledModel):
         if self.rate_bounds is not None:
             return -math.log(self.rate_bounds[1]), -math.log(self.rate_bounds[0])
         inputs, spacing = self._data.inputs, float(self._state["unit.0"].max())
-        return math.log(spacing / 2), math.log(max(float((inputs.amax(0) - inputs.amin(0)).norm()), 2 * spacing))
+        return math.log(spacing / 2), math.log(
+            max(float((inputs.amax(0) - inputs.amin(0)).norm()), 2 * spacing)
+        )
 
     def _log_prior(self, log_lengthscale: Tensor) -> Tensor:
         low, high = self._span
@@ -106,11 +114,18 @@ class LMC(SampledModel):
         eye, count = torch.eye(p).to(values), 1 if self.mixing == "separable" else p
         shares = 0.25 + 0.5 * torch.rand(count, generator=generator, dtype=values.dtype, device=values.device)
         mask = eye if self.mixing == "sparse" else torch.ones_like(eye).tril(p * (self.mixing == "full"))
-        state = {"mixing": 0.8 * eye, "mask": mask > 0, "lengthscale": low + (high - low) * shares, "step": torch.full_like(shares, 0.3)}
+        state = {
+            "mixing": 0.8 * eye,
+            "mask": mask > 0,
+            "lengthscale": low + (high - low) * shares,
+            "step": torch.full_like(shares, 0.3),
+        }
         state |= {"noise": 0.2 * eye.diagonal(), "level": 0 * eye.diagonal()}
         return (learned or state) | {"field": values}
 
-    def _update_lengthscales(self, state: State, latents: Tensor, generator: torch.Generator, warming: int) -> None:
+    def _update_lengthscales(
+        self, state: State, latents: Tensor, generator: torch.Generator, warming: int
+    ) -> None:
         old = state["lengthscale"]
         new = old + state["step"] * normal(old.shape, old, generator)
         proposal = self._sites.prepare(new.clamp(self._span[0] - 20, self._span[1] + 20))
@@ -137,7 +152,10 @@ class LMC(SampledModel):
             reversible_jumps(mixing, mask, small, n, self.inclusion or 1 / p, stream)
         if self.updates != "whitened":
             centred_update(mixing, mask, small, n, stream)
-        state |= {"mixing": torch.from_numpy(mixing).to(total), "mask": torch.from_numpy(mask).to(total.device)}
+        state |= {
+            "mixing": torch.from_numpy(mixing).to(total),
+            "mask": torch.from_numpy(mask).to(total.device),
+        }
 
     def _update_whitened(self, state: State, latents: Tensor, generator: torch.Generator) -> None:
         """Holding ``w``, each output is a linear regression on the latents and a constant."""
@@ -159,7 +177,9 @@ class LMC(SampledModel):
         seen, values = self._seen
         if "_logdet" not in state:
             prepared = self._sites.prepare(state["lengthscale"])
-            state |= self._sites.merge(prepared, prepared, torch.ones_like(state["lengthscale"], dtype=torch.bool))
+            state |= self._sites.merge(
+                prepared, prepared, torch.ones_like(state["lengthscale"], dtype=torch.bool)
+            )
         state["field"] = self._sites.draw_field(state, values - state["level"], seen, generator)
         if frozen:
             return
@@ -168,19 +188,28 @@ class LMC(SampledModel):
         self._update_whitened(state, latents, generator)
         self._update_lengthscales(state, latents, generator, warming)
         squares = (seen * (values - state["level"] - state["field"]).square()).sum(0)
-        state["noise"] = (self.noise_prior[1] + squares / 2) / gamma(self.noise_prior[0] + seen.sum(0) / 2, generator)
+        state["noise"] = (self.noise_prior[1] + squares / 2) / gamma(
+            self.noise_prior[0] + seen.sum(0) / 2, generator
+        )
 
     def _traced(self, state: State) -> State:
         """Latents can swap and change sign, so the trace holds only what does not depend on that."""
         scale, mask = self._state["scale"].expand_as(state["noise"]), state["mask"].to(state["noise"])
         mixing = scale[:, None] * state["mixing"]
         traced = {"covariance": mixing @ mixing.T, "lengthscale": state["lengthscale"].exp().sort().values}
-        traced |= {"noise": state["noise"] * scale**2, "mean": self._state["location"] + scale * state["level"]}
+        traced |= {
+            "noise": state["noise"] * scale**2,
+            "mean": self._state["location"] + scale * state["level"],
+        }
         return traced | ({"nonzero": mask.sum()} if self.mixing == "sparse" else {})
 
     def _fields(self, state: State) -> State:
         mask = state["mask"].to(state["noise"])
-        return {"signal": state["field"] + state["level"], "noise": state["noise"], "independent": (mask @ mask.T == 0).to(mask)}
+        return {
+            "signal": state["field"] + state["level"],
+            "noise": state["noise"],
+            "independent": (mask @ mask.T == 0).to(mask),
+        }
 
     @property
     def independence(self) -> Tensor:
@@ -195,7 +224,10 @@ class LMC(SampledModel):
         for state in kept:
             mean, variance = self._sites.predict(state["lengthscale"], self._latents(state), points)
             mean = mean @ state["mixing"].T + state["level"]
-            first, second = first + mean / len(kept), second + (mean.square() + variance @ state["mixing"].square().T) / len(kept)
+            first, second = (
+                first + mean / len(kept),
+                second + (mean.square() + variance @ state["mixing"].square().T) / len(kept),
+            )
         assert isinstance(first, Tensor)
         variance = (second - first.square()).clamp_min(0)
         return Prediction(first, variance, first, variance + self._state["mean.noise"], len(kept))
@@ -203,7 +235,11 @@ class LMC(SampledModel):
     def _sample_new(self, count: int, points: Tensor, noise: bool, generator: torch.Generator) -> Tensor:
         draws = []
         for state in self._states(count, generator):
-            signal = self._sites.draw_new(state["lengthscale"], self._latents(state), points, generator) @ state["mixing"].T + state["level"]
+            signal = (
+                self._sites.draw_new(state["lengthscale"], self._latents(state), points, generator)
+                @ state["mixing"].T
+                + state["level"]
+            )
             draws.append(self._observe(signal, state["noise"], generator) if noise else signal)
         return torch.stack(draws)
 

@@ -37,7 +37,9 @@ class DenseSites:
             matrix = self.kernel(a * rate, b * rate).to_dense().clone()
         else:
             distance = self._distance if a is b is self.inputs else _distances(a, b)
-            matrix = correlation(TensorOps, matern_form(self.nu)[0], distance, math.sqrt(2 * self.nu) * rate, 0.0)
+            matrix = correlation(
+                TensorOps, matern_form(self.nu)[0], distance, math.sqrt(2 * self.nu) * rate, 0.0
+            )
         if a is b:
             matrix.diagonal(dim1=1, dim2=2).add_(NUGGET)
         return matrix
@@ -51,7 +53,9 @@ class DenseSites:
         """Only accepted proposals are worth inverting."""
         precision = state.get("_precision", proposal["_root"]).clone()
         precision[taken] = torch.cholesky_inverse(proposal["_root"][taken])
-        return {name: torch.where(taken, proposal[name], state[name]) for name in ("lengthscale", "_logdet")} | {"_precision": precision}
+        return {
+            name: torch.where(taken, proposal[name], state[name]) for name in ("lengthscale", "_logdet")
+        } | {"_precision": precision}
 
     def log_density(self, prepared: State, latents: Tensor) -> Tensor:
         columns = latents.T[..., None]
@@ -73,22 +77,34 @@ class DenseSites:
         field, latents = state["field"].T.clone(), inverse @ state["field"].T
         misfit = weights * (values.T - field)
         for i, root in enumerate(torch.linalg.cholesky(blocks)):
-            change = from_precision(root, misfit[i] - inverse[:, i] @ (latents[:, None] @ precision)[:, 0], generator)
+            change = from_precision(
+                root, misfit[i] - inverse[:, i] @ (latents[:, None] @ precision)[:, 0], generator
+            )
             field[i] += change
             latents.addr_(inverse[:, i], change)
         return field.T
 
     def _conditional(self, log_lengthscale: Tensor, latents: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         root = self.prepare(log_lengthscale)["_root"]
-        cross = torch.linalg.solve_triangular(root, self._correlation(log_lengthscale, self.inputs, points), upper=False)
-        return (cross.mT @ torch.linalg.solve_triangular(root, latents.T[..., None], upper=False))[..., 0].T, cross
+        cross = torch.linalg.solve_triangular(
+            root, self._correlation(log_lengthscale, self.inputs, points), upper=False
+        )
+        return (cross.mT @ torch.linalg.solve_triangular(root, latents.T[..., None], upper=False))[
+            ..., 0
+        ].T, cross
 
     def predict(self, log_lengthscale: Tensor, latents: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         mean, cross = self._conditional(log_lengthscale, latents, points)
-        prior = 1.0 if self.kernel is None else self.kernel(points * (-log_lengthscale).exp()[:, None, None], diag=True)
+        prior = (
+            1.0
+            if self.kernel is None
+            else self.kernel(points * (-log_lengthscale).exp()[:, None, None], diag=True)
+        )
         return mean, (prior + NUGGET - cross.square().sum(1)).T.expand_as(mean)
 
-    def draw_new(self, log_lengthscale: Tensor, latents: Tensor, points: Tensor, generator: torch.Generator) -> Tensor:
+    def draw_new(
+        self, log_lengthscale: Tensor, latents: Tensor, points: Tensor, generator: torch.Generator
+    ) -> Tensor:
         mean, cross = self._conditional(log_lengthscale, latents, points)
         root = torch.linalg.cholesky(self._correlation(log_lengthscale, points, points) - cross.mT @ cross)
         return mean + (root @ normal((*mean.T.shape, 1), mean, generator))[..., 0].T
@@ -108,11 +124,17 @@ class MarkovSites:
         return {"lengthscale": torch.where(taken, proposal["lengthscale"], state["lengthscale"])}
 
     def log_density(self, prepared: State, latents: Tensor) -> Tensor:
-        return -0.5 * torch.add(*self._process(prepared["lengthscale"], latents.shape[1]).quad_logdet(latents, NUGGET))
+        return -0.5 * torch.add(
+            *self._process(prepared["lengthscale"], latents.shape[1]).quad_logdet(latents, NUGGET)
+        )
 
     def grams(self, state: State, columns: Tensor) -> Tensor:
         series = len(state["lengthscale"])
-        white = self._process(state["lengthscale"], series).factor(NUGGET).whiten(columns.T[..., None].expand(-1, -1, series))
+        white = (
+            self._process(state["lengthscale"], series)
+            .factor(NUGGET)
+            .whiten(columns.T[..., None].expand(-1, -1, series))
+        )
         return torch.einsum("atl,btl->lab", white, white)
 
     def draw_field(self, state: State, values: Tensor, seen: Tensor, generator: torch.Generator) -> Tensor:
@@ -121,11 +143,18 @@ class MarkovSites:
         process = self._process(state["lengthscale"], len(mixing))
         prior = process.factor(NUGGET).sample(1, generator)
         surprise = values - prior @ mixing.T - noise.sqrt() * normal(values.shape, values, generator)
-        pulled = JointFilter([process], mixing, noise, seen > 0, torch.full_like(noise, NUGGET)).solve(surprise) @ mixing
+        pulled = (
+            JointFilter([process], mixing, noise, seen > 0, torch.full_like(noise, NUGGET)).solve(surprise)
+            @ mixing
+        )
         return (prior + process.matmul(pulled) + NUGGET * pulled)[0] @ mixing.T
 
     def predict(self, log_lengthscale: Tensor, latents: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         return self._process(log_lengthscale, latents.shape[1]).predict(latents, NUGGET, points[:, 0])
 
-    def draw_new(self, log_lengthscale: Tensor, latents: Tensor, points: Tensor, generator: torch.Generator) -> Tensor:
-        return self._process(log_lengthscale, latents.shape[1]).sample_posterior(latents, NUGGET, 1, points[:, 0], generator)[0]
+    def draw_new(
+        self, log_lengthscale: Tensor, latents: Tensor, points: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        return self._process(log_lengthscale, latents.shape[1]).sample_posterior(
+            latents, NUGGET, 1, points[:, 0], generator
+        )[0]

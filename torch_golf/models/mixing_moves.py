@@ -20,13 +20,19 @@ def admissible(mask: np.ndarray) -> bool:
     return bool(structural_rank(csr_array(mask)) == len(mask))
 
 
-def _entry_likelihood(inverse: np.ndarray, grams: np.ndarray, n: int, i: int, j: int) -> Callable[[float], float]:
+def _entry_likelihood(
+    inverse: np.ndarray, grams: np.ndarray, n: int, i: int, j: int
+) -> Callable[[float], float]:
     """The change in the field's log density when ``A[i, j]`` changes, by Sherman-Morrison.
 
     ``grams[l]`` is ``V' R_l^-1 V``, so no evaluation depends on the number of sites.
     """
     column, pulled = inverse[:, i], grams @ inverse[j]
-    linear, square, pivot = float(column @ (pulled * inverse).sum(1)), float(column**2 @ (pulled @ inverse[j])), float(inverse[j, i])
+    linear, square, pivot = (
+        float(column @ (pulled * inverse).sum(1)),
+        float(column**2 @ (pulled @ inverse[j])),
+        float(inverse[j, i]),
+    )
 
     def change(delta: float) -> float:
         factor = 1 + delta * pivot
@@ -44,7 +50,9 @@ def _set_entry(mixing: np.ndarray, inverse: np.ndarray, i: int, j: int, value: f
     mixing[i, j] = value
 
 
-def centred_update(mixing: np.ndarray, mask: np.ndarray, grams: np.ndarray, n: int, stream: np.random.Generator) -> None:
+def centred_update(
+    mixing: np.ndarray, mask: np.ndarray, grams: np.ndarray, n: int, stream: np.random.Generator
+) -> None:
     """Slice-sample each free entry in place, holding the field ``V``."""
     inverse, width = np.linalg.inv(mixing), 3 / math.sqrt(n + 1)
     for i, j in np.argwhere(mask).tolist():
@@ -56,7 +64,14 @@ def centred_update(mixing: np.ndarray, mask: np.ndarray, grams: np.ndarray, n: i
         _set_entry(mixing, inverse, i, j, slice_step(density, old, width, stream.random)[0])
 
 
-def reversible_jumps(mixing: np.ndarray, mask: np.ndarray, grams: np.ndarray, n: int, inclusion: float, stream: np.random.Generator) -> None:
+def reversible_jumps(
+    mixing: np.ndarray,
+    mask: np.ndarray,
+    grams: np.ndarray,
+    n: int,
+    inclusion: float,
+    stream: np.random.Generator,
+) -> None:
     """Propose to flip entries of the mask in place, holding the field ``V``."""
     p, inverse = len(mask), np.linalg.inv(mixing)
     spread = min(1.0, 3 / math.sqrt(n + 1))  # of newborn entries: wider ones would be refused
@@ -64,7 +79,9 @@ def reversible_jumps(mixing: np.ndarray, mask: np.ndarray, grams: np.ndarray, n:
         dying = bool(mask[i, j])
         value = float(mixing[i, j]) if dying else spread * stream.standard_normal()
         birth = math.log(inclusion / (1 - inclusion) * spread) + value * value / 2 * (1 / spread**2 - 1)
-        ratio = _entry_likelihood(inverse, grams, n, i, j)(-value if dying else value) + (-birth if dying else birth)
+        ratio = _entry_likelihood(inverse, grams, n, i, j)(-value if dying else value) + (
+            -birth if dying else birth
+        )
         if math.log(1 - stream.random()) < ratio:
             mask[i, j] = not dying
             if dying and not admissible(mask):

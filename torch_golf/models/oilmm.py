@@ -65,12 +65,18 @@ class OILMM(LearnedModel):
         check_choice("kernels", self.kernels, ("distinct", "shared"))
         check_choice("noise", self.noise, ("shared", "per_output"))
         if self.inducing is not None and (self.period is not None or self.residual or self.inducing < 1):
-            raise ValueError("inducing must be a positive count, and cannot be combined with period or residual.")
+            raise ValueError(
+                "inducing must be a positive count, and cannot be combined with period or residual."
+            )
         if self.period is not None and not (self.period > 0 and self.harmonics >= 1):
             raise ValueError("period and harmonics must be positive.")
 
     def _dense_series(self, data: Data) -> int:
-        return 0 if self.inducing else super()._dense_series(data) + self.residual * data.shape[1] * (data.inputs.shape[1] > 1)
+        return (
+            0
+            if self.inducing
+            else super()._dense_series(data) + self.residual * data.shape[1] * (data.inputs.shape[1] > 1)
+        )
 
     def _check(self, data: Data) -> None:
         if self.period is not None and data.inputs.shape[1] > 1:
@@ -90,10 +96,14 @@ class OILMM(LearnedModel):
         points = self._data.outputs[axis - 1]
         if points is not None:
             reach = ((points.amax(0) - points.amin(0)) / self._state[f"unit.{axis}"] / 3).clamp_min(1)
-            return {f"{name}.range": reach.log(), f"{name}.size": reach.new_zeros(rank)}, {f"{name}.range": 1.0}
+            return {f"{name}.range": reach.log(), f"{name}.size": reach.new_zeros(rank)}, {
+                f"{name}.range": 1.0
+            }
         if rank > len(spectrum):
             raise ValueError(f"{rank} latents cannot be learned from {len(rows)} rows. Ask for fewer.")
-        start, scales = free_basis_start(name, axes[:, :rank], spectrum[:rank], float(spectrum[rank:].mean().nan_to_num(1.0)))
+        start, scales = free_basis_start(
+            name, axes[:, :rank], spectrum[:rank], float(spectrum[rank:].mean().nan_to_num(1.0))
+        )
         start[f"{name}.size"] = (spectrum[:rank] / spectrum.mean()).log()
         scales = scales if self.learn_basis else {}
         return start, scales | ({f"{name}.size": size**0.5} if self.kernels == "shared" else {})
@@ -148,7 +158,9 @@ class OILMM(LearnedModel):
             start["whitening"], scales["whitening"] = values.new_zeros(p), 0.2 * p**0.5
         if self.inducing:
             order = self._data.inputs[:, 0].argsort(stable=True)
-            start["inducing"] = self._data.inputs[order[torch.linspace(0, n - 1, min(n, self.inducing)).long()]]
+            start["inducing"] = self._data.inputs[
+                order[torch.linspace(0, n - 1, min(n, self.inducing)).long()]
+            ]
             scales["inducing"] = self._state["unit.0"]
         return start, scales
 
@@ -169,28 +181,43 @@ class OILMM(LearnedModel):
         form, m = matern_form(self.nu), len(variance)
         decay = 1 / (self.period * bounded(parameters["cycle.decay"], 0.1, 1e6)).expand(m, self.harmonics)
         cycles = bounded(parameters["cycle.variance"] + outer_sum(log_sizes)[:, None], 1e-12, 1e9)
-        frequencies = 2 * math.pi / self.period * torch.arange(1 - len(form), self.harmonics + 1).to(decay).clamp_min(0)
+        frequencies = (
+            2 * math.pi / self.period * torch.arange(1 - len(form), self.harmonics + 1).to(decay).clamp_min(0)
+        )
         rates = torch.cat([matern_rates(form, lengthscale[..., 0]), decay], 1)
         form += (Term(1, True),) * self.harmonics
-        return StateSpace(inputs[:, 0], form, rates, torch.cat([variance, cycles], 1), frequencies.expand(m, -1), self.engine)
+        return StateSpace(
+            inputs[:, 0],
+            form,
+            rates,
+            torch.cat([variance, cycles], 1),
+            frequencies.expand(m, -1),
+            self.engine,
+        )
 
     def _field(self, parameters: Parameters, inputs: Tensor) -> OrthogonalField:
         (bases, log_sizes), residual, scale = self._bases(parameters), None, None
         if "residual.variance" in parameters:
             p = self._data.shape[1]
             lengthscale = self._lengthscales(parameters["residual.lengthscale"]).expand(p, -1, -1)
-            residual = self._processes(inputs, lengthscale, bounded(parameters["residual.variance"], 1e-12, 1e9).expand(p, -1))
+            residual = self._processes(
+                inputs, lengthscale, bounded(parameters["residual.variance"], 1e-12, 1e9).expand(p, -1)
+            )
         if "whitening" in parameters:
             scale = bounded(parameters["whitening"] - parameters["whitening"].mean(), 1e-2, 1e2)
         latent_noise = bounded(parameters["latent_noise"], 1e-12, 1e9) if self.latent_noise else 0.0
         noise = bounded(parameters["noise"], NOISE_FLOOR, 1e6)
-        return OrthogonalField(bases, self._latents(parameters, inputs, log_sizes), noise, latent_noise, residual, scale)
+        return OrthogonalField(
+            bases, self._latents(parameters, inputs, log_sizes), noise, latent_noise, residual, scale
+        )
 
     def _lost_variance(self, parameters: Parameters, inputs: Tensor) -> tuple[OrthogonalField, Tensor]:
         """``[n, m]``: the prior variance that the inducing points do not carry."""
         field = self._field(parameters, inputs)
         assert isinstance(field.latents, MatrixLatents)
-        return field, (self._kernels(parameters, self._bases(parameters)[1])[1].sum(1) - field.latents.diagonal).clamp_min(0)
+        return field, (
+            self._kernels(parameters, self._bases(parameters)[1])[1].sum(1) - field.latents.diagonal
+        ).clamp_min(0)
 
     def _penalty(self, parameters: Parameters) -> Tensor | float:
         if not self.inducing:
@@ -198,13 +225,17 @@ class OILMM(LearnedModel):
         field, lost = self._lost_variance(parameters, self._data.inputs)
         return 0.5 * (lost / (field.noise + field.latent_noise)).sum()
 
-    def _predict(self, points: Tensor | None, generator: torch.Generator, progress: bool | None) -> Prediction:
+    def _predict(
+        self, points: Tensor | None, generator: torch.Generator, progress: bool | None
+    ) -> Prediction:
         found = super()._predict(points, generator, progress)
         if not self.inducing:
             return found
         field, lost = self._lost_variance(self._parameters, self._data.inputs if points is None else points)
         lost = lost @ kron(field.bases).square().T * (1.0 if field.scale is None else field.scale.square())
-        return Prediction(found.mean, found.variance + lost, found.filled, found.filled_variance + lost, found.draws)
+        return Prediction(
+            found.mean, found.variance + lost, found.filled, found.filled_variance + lost, found.draws
+        )
 
     def _describe(self, parameters: Parameters) -> dict[str, Any]:
         bases, log_sizes = self._bases(parameters)

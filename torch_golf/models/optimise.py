@@ -34,13 +34,23 @@ class Search:
 
     def _named(self, position: Tensor) -> Parameters:
         parts = zip(self._scales.items(), position.split(self._sizes), strict=True)
-        return self._start | {name: self._start[name] + scale * part.view_as(self._start[name]) for (name, scale), part in parts}
+        return self._start | {
+            name: self._start[name] + scale * part.view_as(self._start[name]) for (name, scale), part in parts
+        }
 
     @property
     def parameters(self) -> Parameters:
         return self._named(self.position.detach())
 
-    def minimise(self, loss: Loss, tolerance: float, max_steps: int, share: float = 0.0, patience: int = 4, bar: Any = None) -> tuple[float, bool]:
+    def minimise(
+        self,
+        loss: Loss,
+        tolerance: float,
+        max_steps: int,
+        share: float = 0.0,
+        patience: int = 4,
+        bar: Any = None,
+    ) -> tuple[float, bool]:
         """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far, ``patience`` times running.
 
         Curvature is remembered from call to call. Returns the fall, and whether the rule was met.
@@ -82,7 +92,9 @@ class Search:
         return first - current, False
 
 
-def accelerated_em(position: Tensor, step: Callable[[], float], tolerance: float, max_steps: int, bar: Any) -> tuple[int, bool]:
+def accelerated_em(
+    position: Tensor, step: Callable[[], float], tolerance: float, max_steps: int, bar: Any
+) -> tuple[int, bool]:
     """Iterate ``step``, which moves ``position`` in place and returns its gain, with Anderson mixing.
 
     Stops when two steps running gain less than ``tolerance``. Returns the count and whether it did.
@@ -100,7 +112,10 @@ def accelerated_em(position: Tensor, step: Callable[[], float], tolerance: float
         if gain > previous or count <= 2:  # the extrapolation overshot, or the map is not yet linear
             ends, moves = [], []
         previous = gain
-        ends, moves = [*ends[-_MEMORY:], position.detach().clone()], [*moves[-_MEMORY:], position.detach() - before]
+        ends, moves = (
+            [*ends[-_MEMORY:], position.detach().clone()],
+            [*moves[-_MEMORY:], position.detach() - before],
+        )
         if len(ends) > 1 and count < max_steps:
             changes = torch.stack(moves).diff(dim=0)
             gram = changes @ changes.T

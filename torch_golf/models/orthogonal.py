@@ -40,6 +40,7 @@ class OrthogonalModel(Model):
         tolerance: stop when steps gain less log likelihood than this per observed cell.
         max_steps: of EM; gradients may take ten times as many.
         engine: of the Kalman filter.
+        distributed: under ``torchrun``, split the latents over the ranks while fitting.
     """
 
     method: str = "auto"
@@ -48,6 +49,7 @@ class OrthogonalModel(Model):
     tolerance: float = 1e-4
     max_steps: int = 60
     engine: str = "auto"
+    distributed: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -138,7 +140,7 @@ class OrthogonalModel(Model):
             with torch.no_grad():  # the completion minimises the energy, so its own change does not count
                 residual = solver.residual(solver.solve(values))
             values = values + residual
-        quad, whole = field.quad_logdet(values)
+        quad, whole = replace(field, distributed=self.distributed).quad_logdet(values)
         return 0.5 * (quad[0] + whole + logdet)
 
     def _expectation(self, generator: torch.Generator) -> Callable[[Parameters], Tensor]:
@@ -169,22 +171,29 @@ class OrthogonalModel(Model):
     def _expected_loss(self, parameters: Parameters, fields: Tensor) -> Tensor:
         if "offset" in parameters:
             fields = torch.cat([fields[:1] - parameters["offset"], fields[1:]])
-        quad, logdet = self._field(parameters, self._data.inputs).quad_logdet(fields)
+        field = replace(self._field(parameters, self._data.inputs), distributed=self.distributed)
+        quad, logdet = field.quad_logdet(fields)
         return 0.5 * (quad.sum() + logdet)
 
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
-        parts = self._parts()
+        self._fit_parts(self._parts(), generator, progress)
+
+    def _fit_parts(self, parts: list[Self], generator: torch.Generator, progress: bool | None) -> None:
         start, scales = parts[0]._start()
         search, name = Search(start, scales), type(self).__name__
         cells = sum(part._values.numel() - len(part._cells) for part in parts)
         field = parts[0]._field(start, parts[0]._data.inputs)
         exact = all(part._choose_route(field) != "pcg" for part in parts)
         if self.method == "gradient" and not exact:
-            raise ValueError("method='gradient' needs an exact likelihood. Use method='em', or route='direct'.")
+            raise ValueError(
+                "method='gradient' needs an exact likelihood. Use method='em', or route='direct'."
+            )
         cheap = exact and sum(min(part._costs(field)) for part in parts) < 2e7
 
         def total(losses: Callable[[Parameters], list[Tensor]]) -> Loss:
-            return lambda parameters: (torch.stack(losses(parameters)).sum() + self._penalty(parameters)) / cells
+            return lambda parameters: (
+                (torch.stack(losses(parameters)).sum() + self._penalty(parameters)) / cells
+            )
 
         with progress_bar(progress, f"fitting {name}") as bar:
             if self.method == "gradient" or (self.method == "auto" and cheap):
@@ -196,8 +205,13 @@ class OrthogonalModel(Model):
                 expectations = [part._expectation(generator) for part in parts]
 
                 def step() -> float:
-                    pairs = [(part, expect(search.parameters)) for part, expect in zip(parts, expectations, strict=True)]
-                    loss = total(lambda parameters: [part._expected_loss(parameters, fields) for part, fields in pairs])
+                    pairs = [
+                        (part, expect(search.parameters))
+                        for part, expect in zip(parts, expectations, strict=True)
+                    ]
+                    loss = total(
+                        lambda parameters: [part._expected_loss(parameters, fields) for part, fields in pairs]
+                    )
                     return search.minimise(loss, self.tolerance / 10, 15, share=0.05, patience=2)[0]
 
                 steps, converged = accelerated_em(search.position, step, self.tolerance, self.max_steps, bar)
@@ -221,7 +235,9 @@ class OrthogonalModel(Model):
         field = self._field(parameters, torch.cat([inputs, points[:, : inputs.shape[1]]]))
         return replace(field, known=len(inputs)), self._trend_covariates(points)
 
-    def _predict(self, points: Tensor | None, generator: torch.Generator, progress: bool | None) -> Prediction:
+    def _predict(
+        self, points: Tensor | None, generator: torch.Generator, progress: bool | None
+    ) -> Prediction:
         parameters, posterior = self._parameters, self._posterior
         if points is None:
             found = posterior.on_grid(generator, progress)

@@ -62,7 +62,9 @@ class FieldPosterior:
         filled = (self.values + solver.scatter(self.unknowns))[0]
         if isinstance(solver, JointGapSolver):
             variance = solver.filter.variance(solver.mixing)
-            noisy = variance if solver.white is None else solver.filter.variance(solver.mixing, with_white=True)
+            noisy = (
+                variance if solver.white is None else solver.filter.variance(solver.mixing, with_white=True)
+            )
             return Prediction(mean, variance, filled, noisy + solver.noise)
         # Rao-Blackwellised: each cell's variance given all the others is exact, and only the rest is sampled.
         alone, floor = 1 / field.precision_diagonal(), field.variance()
@@ -76,7 +78,13 @@ class FieldPosterior:
             variance.view(-1)[solver.cells] = better.reshape(-1)[solver.cells]
         return Prediction(mean, variance, filled, noisy, self.draws)
 
-    def at(self, extended: OrthogonalField, covariates: Tensor | None, generator: torch.Generator, progress: bool | None) -> Prediction:
+    def at(
+        self,
+        extended: OrthogonalField,
+        covariates: Tensor | None,
+        generator: torch.Generator,
+        progress: bool | None,
+    ) -> Prediction:
         solver, n = self.solver, self.field.rows
         mean = (self._carry(extended, self.completed) + self._trend(self.unknowns, covariates))[0]
         if isinstance(solver, JointGapSolver):
@@ -105,7 +113,12 @@ class FieldPosterior:
         return smooth(self.completed)[0], variance
 
     def sample(
-        self, count: int, noise: bool, generator: torch.Generator, extended: OrthogonalField | None = None, covariates: Tensor | None = None
+        self,
+        count: int,
+        noise: bool,
+        generator: torch.Generator,
+        extended: OrthogonalField | None = None,
+        covariates: Tensor | None = None,
     ) -> Tensor:
         solver, n, field, draws = self.solver, self.field.rows, extended or self.field, []
         for span in batches(count, field.rows * field.outputs):
@@ -113,7 +126,10 @@ class FieldPosterior:
             if noise and extended is None:
                 draws.append(self.values + solver.scatter(unknowns))
                 continue
-            signal, errors = field.sample_signal(len(span), generator), field.sample_noise(len(span), generator)
+            signal, errors = (
+                field.sample_signal(len(span), generator),
+                field.sample_noise(len(span), generator),
+            )
             surprise = self.values + solver.residual(unknowns) - (signal + errors)[:, :n]
             if extended is None:
                 drawn = signal + field.smooth(surprise)

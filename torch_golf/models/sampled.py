@@ -66,7 +66,9 @@ class SampledModel(Model):
         return signal + noise.sqrt() * normal(signal.shape, signal, generator)
 
     def _fingerprint(self, generator: torch.Generator) -> str:
-        options = [(f.name, getattr(self, f.name)) for f in fields(self) if not f.name.startswith("checkpoint")]
+        options = [
+            (f.name, getattr(self, f.name)) for f in fields(self) if not f.name.startswith("checkpoint")
+        ]
         digest, data = hashlib.sha256(repr((type(self).__name__, options)).encode()), self._data
         for tensor in (data.values, data.inputs, *data.outputs, *data.extras.values(), generator.get_state()):
             digest.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
@@ -78,7 +80,9 @@ class SampledModel(Model):
             saving = Checkpoint(Path(self.checkpoint), self.checkpoint_seconds, self._fingerprint(generator))
         sampler = Sampler(lambda _, stream: self._start(stream), self._step, self._traced, self._fields)
         with progress_bar(progress, f"sampling {name}", self.chains * (self.warmup + self.samples)) as bar:
-            self._state |= run_chains(sampler, self.chains, self.warmup, self.samples, self.keep, generator, bar, saving)
+            self._state |= run_chains(
+                sampler, self.chains, self.warmup, self.samples, self.keep, generator, bar, saving
+            )
         self.report = {"method": "MCMC", "draws": self.chains * self.samples}
         self.report["converged"] = warn_if_poor(name, self.diagnostics)
 
@@ -98,7 +102,9 @@ class SampledModel(Model):
         )
         samples = max(1, self.chains * self.samples // (2 * count))
         with progress_bar(False, "") as bar:
-            self._state |= run_chains(sampler, count, min(self.warmup, samples // 2), samples, self.keep, generator, bar)
+            self._state |= run_chains(
+                sampler, count, min(self.warmup, samples // 2), samples, self.keep, generator, bar
+            )
         self.report |= {"draws": count * samples, "frozen": True}
 
     def _with_new_rows(self, points: Tensor, generator: torch.Generator) -> Self:
@@ -112,7 +118,9 @@ class SampledModel(Model):
         other._recondition(generator)
         return other
 
-    def _predict(self, points: Tensor | None, generator: torch.Generator, progress: bool | None) -> Prediction:
+    def _predict(
+        self, points: Tensor | None, generator: torch.Generator, progress: bool | None
+    ) -> Prediction:
         if points is not None:
             return self._predict_new(points, generator)
         mean, variance = self._state["mean.signal"], self._state["variance.signal"]
@@ -120,7 +128,9 @@ class SampledModel(Model):
 
     def _predict_new(self, points: Tensor, generator: torch.Generator) -> Prediction:
         found, n = self._with_new_rows(points, generator)._predict(None, generator, False), len(self._values)
-        return Prediction(found.mean[n:], found.variance[n:], found.filled[n:], found.filled_variance[n:], found.draws)
+        return Prediction(
+            found.mean[n:], found.variance[n:], found.filled[n:], found.filled_variance[n:], found.draws
+        )
 
     def _states(self, count: int, generator: torch.Generator) -> Iterator[State]:
         """Kept states in random order; once they run out, each is moved on by a few sweeps."""
@@ -138,10 +148,17 @@ class SampledModel(Model):
         if points is not None:
             return self._sample_new(count, points, noise, generator)
         each = map(self._fields, self._states(count, generator))
-        return torch.stack([self._observe(one["signal"], one["noise"], generator) if noise else one["signal"] for one in each])
+        return torch.stack(
+            [
+                self._observe(one["signal"], one["noise"], generator) if noise else one["signal"]
+                for one in each
+            ]
+        )
 
     def _sample_new(self, count: int, points: Tensor, noise: bool, generator: torch.Generator) -> Tensor:
-        return self._with_new_rows(points, generator)._sample(count, None, noise, generator)[:, len(self._values) :]
+        return self._with_new_rows(points, generator)._sample(count, None, noise, generator)[
+            :, len(self._values) :
+        ]
 
     @property
     def trace(self) -> State:

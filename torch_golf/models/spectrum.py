@@ -24,7 +24,9 @@ def _knot_ratio(axes: int) -> float:
 
 
 def knot_counts(sizes: torch.Size) -> list[int]:
-    return [1 + max(0, round(math.log(size / 2, _knot_ratio(len(sizes))))) + (size in (2, 3)) for size in sizes]
+    return [
+        1 + max(0, round(math.log(size / 2, _knot_ratio(len(sizes))))) + (size in (2, 3)) for size in sizes
+    ]
 
 
 def knot_weights(waves: list[Tensor], counts: list[int]) -> Tensor:
@@ -52,7 +54,8 @@ def lag_covariance(field: OrthogonalField, step: float) -> Tensor:
     lags = step * torch.arange(field.rows).to(parameters)[:, None]
     table = torch.stack(
         [
-            parameters[3 * k + 1] * correlation(TensorOps, term, lags.minimum(50 / parameters[3 * k]), parameters[3 * k], 0.0)
+            parameters[3 * k + 1]
+            * correlation(TensorOps, term, lags.minimum(50 / parameters[3 * k]), parameters[3 * k], 0.0)
             for k, term in enumerate(process.form)
         ]
     ).sum(0)

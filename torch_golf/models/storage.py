@@ -50,14 +50,22 @@ def load(path: PathLike, device: torch.device | str = "cpu", kernel: Any = None)
     kind = _subclasses(Model).get(header["model"])
     if kind is None:
         raise ValueError(f"{path} holds a model of type {header['model']}, which this release does not have.")
-    options = {name: tuple(value) if isinstance(value, list) else value for name, value in header["options"].items()}
+    options = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in header["options"].items()
+    }
     if header["kernel"]:
         if kernel is None:
-            raise ValueError(f"This model uses your own {header['kernel']}. Build one the same way, and pass it as kernel=.")
+            raise ValueError(
+                f"This model uses your own {header['kernel']}. Build one the same way, and pass it as kernel=."
+            )
         kernel.load_state_dict(under("kernel", tensors))
         options["kernel"] = kernel
     model, values = kind(**options), tensors["data.values"]
     outputs = tuple(tensors.get(f"outputs.{axis}") for axis in range(values.dim() - 1))
     model._state, model.report, model.notes = under("state", tensors), header["report"], header["notes"]
-    model._set_data(Data(values, tensors["data.inputs"], outputs, under("extras", tensors), getattr(torch, header["dtype"])))
+    model._set_data(
+        Data(
+            values, tensors["data.inputs"], outputs, under("extras", tensors), getattr(torch, header["dtype"])
+        )
+    )
     return model

@@ -56,8 +56,14 @@ class StructuredOperator(LinearOperator):
         super().__init__(*self._expanded([part for part, _ in parts], self._batch), **options)
 
     def _expanded(self, parts: Any, batch: tuple[int, ...]) -> list[Any]:
-        shapes = [(*batch, *part.shape[part.dim() - dims :]) for part, dims in zip(parts, self._event_dims, strict=True)]
-        return [part if part.shape == shape else part.expand(*shape) for part, shape in zip(parts, shapes, strict=True)]
+        shapes = [
+            (*batch, *part.shape[part.dim() - dims :])
+            for part, dims in zip(parts, self._event_dims, strict=True)
+        ]
+        return [
+            part if part.shape == shape else part.expand(*shape)
+            for part, shape in zip(parts, shapes, strict=True)
+        ]
 
     def _expand_batch(self, batch_shape: Any) -> Any:
         return type(self)(*self._expanded(self._args, tuple(batch_shape)), **self._kwargs)
@@ -94,12 +100,16 @@ class StructuredOperator(LinearOperator):
 
     def to(self, *args: Any, **kwargs: Any) -> Any:
         probe = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
-        return type(self)(*(part.to(device=probe.device, dtype=probe.dtype) for part in self._args), **self._kwargs)
+        return type(self)(
+            *(part.to(device=probe.device, dtype=probe.dtype) for part in self._args), **self._kwargs
+        )
 
     def _columns(self, tensor: Tensor) -> Tensor:
         columns = tensor[:, None] if tensor.dim() == 1 else tensor
         if columns.shape[-2] != self.shape[-1]:
-            raise RuntimeError(f"An operator of size {list(self.shape)} cannot act on a tensor of size {list(tensor.shape)}.")
+            raise RuntimeError(
+                f"An operator of size {list(self.shape)} cannot act on a tensor of size {list(tensor.shape)}."
+            )
         return columns
 
     def _product(self, columns: Tensor) -> Tensor:
@@ -189,7 +199,9 @@ class NoisyOperator(StructuredOperator):
 
     def add_diagonal(self, diag: Tensor) -> Any:
         if diag.dim() and diag.shape[-1] not in (1, self.shape[-1]):
-            raise RuntimeError(f"Cannot add a diagonal of size {list(diag.shape)} to an operator of size {list(self.shape)}.")
+            raise RuntimeError(
+                f"Cannot add a diagonal of size {list(diag.shape)} to an operator of size {list(self.shape)}."
+            )
         return self._with_noise(diag if diag.dim() else diag[None])
 
     def mul(self, other: Any) -> Any:
@@ -199,5 +211,7 @@ class NoisyOperator(StructuredOperator):
 
     def _mul_constant(self, other: Tensor) -> Any:
         if other.is_cpu and bool((other < 0).any()):
-            return LinearOperator._mul_constant(self._expand_batch(torch.broadcast_shapes(self.batch_shape, other.shape)), other)
+            return LinearOperator._mul_constant(
+                self._expand_batch(torch.broadcast_shapes(self.batch_shape, other.shape)), other
+            )
         return self._scaled(other)

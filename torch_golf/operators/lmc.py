@@ -45,7 +45,12 @@ class LMCLinearOperator(NoisyOperator):
 
     def __init__(self, mixing: Tensor, latents: LinearOperator | Tensor, noise: Tensor | None = None) -> None:
         latents = to_linear_operator(latents).evaluate_kernel()
-        if latents.dim() < 3 or mixing.dim() < 2 or latents.shape[-3] != mixing.shape[-1] or not latents.is_square:
+        if (
+            latents.dim() < 3
+            or mixing.dim() < 2
+            or latents.shape[-3] != mixing.shape[-1]
+            or not latents.is_square
+        ):
             raise ValueError(
                 f"Expected mixing [..., p, m] and latents [..., m, n, n]; got {list(mixing.shape)} and {list(latents.shape)}."
             )
@@ -66,7 +71,9 @@ class LMCLinearOperator(NoisyOperator):
 
     def _product(self, columns: Tensor) -> Tensor:
         product = sandwich(self.mixing, self.latents.matmul, columns)
-        return product if self.noise is None else torch.addcmul(product, self._flat_noise()[..., None], columns)
+        return (
+            product if self.noise is None else torch.addcmul(product, self._flat_noise()[..., None], columns)
+        )
 
     def _diagonal(self) -> Tensor:
         diagonal = (self.mixing.square() @ self.latents.diagonal()).mT.flatten(-2)
@@ -76,8 +83,12 @@ class LMCLinearOperator(NoisyOperator):
         p, mixing = self.grid[1], self.mixing
         each = torch.arange(mixing.shape[-1], device=self.device)
         indices = (row_index // p, col_index // p, *batch_indices)
-        latents = self.latents._get_indices(*torch.broadcast_tensors(*(index[..., None] for index in indices), each))
-        entries = (mixing[(*batch_indices, row_index % p)] * mixing[(*batch_indices, col_index % p)] * latents).sum(-1)
+        latents = self.latents._get_indices(
+            *torch.broadcast_tensors(*(index[..., None] for index in indices), each)
+        )
+        entries = (
+            mixing[(*batch_indices, row_index % p)] * mixing[(*batch_indices, col_index % p)] * latents
+        ).sum(-1)
         if self.noise is None:
             return entries
         return entries + self._flat_noise()[(*batch_indices, row_index)] * (row_index == col_index)
@@ -89,10 +100,14 @@ class LMCLinearOperator(NoisyOperator):
     def _scaled(self, constant: Tensor) -> Any:
         batch = torch.broadcast_shapes(self._batch, constant.shape)
         latents = scale_latents(self._expand_batch(batch).latents, constant[..., None])
-        return type(self)(self._args[0], latents, None if self.noise is None else self.noise * constant[..., None, None])
+        return type(self)(
+            self._args[0], latents, None if self.noise is None else self.noise * constant[..., None, None]
+        )
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        latents = as_latents(self.latents).sample(count, generator).unflatten(-1, (*self._batch, -1)).movedim(1, -2)
+        latents = (
+            as_latents(self.latents).sample(count, generator).unflatten(-1, (*self._batch, -1)).movedim(1, -2)
+        )
         draws = latents @ self.mixing.mT
         if self.noise is not None:
             draws = draws + self.noise.sqrt() * normal(draws.shape, draws, generator)

@@ -25,7 +25,9 @@ class ObservedLinearOperator(SubmatrixLinearOperator):
     def __init__(self, base: LinearOperator, observed: Tensor | Constant, route: str = "auto") -> None:
         mask = Constant.of(observed).tensor
         if mask.dtype != torch.bool or mask.numel() != base.shape[-1]:
-            raise ValueError(f"observed must be {base.shape[-1]} booleans; got {mask.numel()} of {mask.dtype}.")
+            raise ValueError(
+                f"observed must be {base.shape[-1]} booleans; got {mask.numel()} of {mask.dtype}."
+            )
         StructuredOperator.__init__(self, (base, 2), observed=Constant(mask), route=route)
         self.base, self.observed = base, mask.flatten().to(base.device)
         self.rows = self.columns = mask.flatten().nonzero()[:, 0].to(base.device)

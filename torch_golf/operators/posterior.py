@@ -67,9 +67,16 @@ class Conditioned:
             )
             generator = probe_generator(self.prior.device)
             spans = batches(_DRAWS, self.prior.shape[-1])
-            return torch.stack([self.draws(len(span), generator).square().sum(0) for span in spans]).sum(0) / _DRAWS
-        blocks = (self.cross[..., span.start : span.stop].to_dense() for span in batches(size, self.split // 8))
-        return self.test.diagonal() - torch.cat([(block * self.route.solve(block)).sum(-2) for block in blocks], -1)
+            return (
+                torch.stack([self.draws(len(span), generator).square().sum(0) for span in spans]).sum(0)
+                / _DRAWS
+            )
+        blocks = (
+            self.cross[..., span.start : span.stop].to_dense() for span in batches(size, self.split // 8)
+        )
+        return self.test.diagonal() - torch.cat(
+            [(block * self.route.solve(block)).sum(-2) for block in blocks], -1
+        )
 
 
 class PosteriorLinearOperator(NoisyOperator):

@@ -49,7 +49,9 @@ class StateSpaceLinearOperator(NoisyOperator):
     ) -> None:
         frequencies = torch.zeros_like(rates) if frequencies is None else frequencies
         if not rates.shape[-1] == variances.shape[-1] == frequencies.shape[-1] == len(form):
-            raise ValueError(f"rates, variances and frequencies must end in {len(form)}, the number of terms.")
+            raise ValueError(
+                f"rates, variances and frequencies must end in {len(form)}, the number of terms."
+            )
         parts = [part for part in (inputs, rates, variances, frequencies, noise) if part is not None]
         super().__init__(*((part, 1) for part in parts), form=tuple(form), engine=engine)
         self.inputs, self.rates, self.variances, self.frequencies = self._args[:4]
@@ -63,7 +65,9 @@ class StateSpaceLinearOperator(NoisyOperator):
         """The noise-free processes, with the batch flattened."""
         inputs = self.inputs
         first = inputs[(0,) * len(self._batch)]
-        expanded = all(size == 1 or not step for size, step in zip(self._batch, inputs.stride(), strict=False))
+        expanded = all(
+            size == 1 or not step for size, step in zip(self._batch, inputs.stride(), strict=False)
+        )
         shared = expanded or (inputs.is_cpu and not inputs.requires_grad and bool((inputs == first).all()))
         parameters = (part.reshape(-1, len(self.form)) for part in self._args[1:4])
         times = first if shared else inputs.reshape(-1, len(first)).T
@@ -90,15 +94,21 @@ class StateSpaceLinearOperator(NoisyOperator):
         )
         if self.noise is None:
             return entries
-        return entries + self.noise.expand_as(self.inputs)[(*batch_indices, row_index)] * (row_index == col_index)
+        return entries + self.noise.expand_as(self.inputs)[(*batch_indices, row_index)] * (
+            row_index == col_index
+        )
 
     def _with_noise(self, noise: Tensor) -> Any:
-        return type(self)(*self._args[:4], noise if self.noise is None else self.noise + noise, **self._kwargs)
+        return type(self)(
+            *self._args[:4], noise if self.noise is None else self.noise + noise, **self._kwargs
+        )
 
     def _scaled(self, constant: Tensor) -> Any:
         constant = constant[..., None]
         noise = None if self.noise is None else self.noise * constant
-        return type(self)(self.inputs, self.rates, self.variances * constant, self.frequencies, noise, **self._kwargs)
+        return type(self)(
+            self.inputs, self.rates, self.variances * constant, self.frequencies, noise, **self._kwargs
+        )
 
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, StateSpaceLinearOperator) or not same_inputs(self.inputs, other.inputs):
@@ -111,7 +121,9 @@ class StateSpaceLinearOperator(NoisyOperator):
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         draws = from_series(self.process().sample(count, generator), self._batch).movedim(-1, 0)
-        return draws if self.noise is None else draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
+        return (
+            draws if self.noise is None else draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
+        )
 
 
 def same_inputs(a: Tensor, b: Tensor) -> bool:

@@ -40,7 +40,9 @@ class SubmatrixLinearOperator(StructuredOperator):
         return torch.Size((*self._batch, len(self.rows), len(self.columns)))
 
     def _product(self, columns: Tensor) -> Tensor:
-        return self.base.matmul(spread(columns, self.columns, self.base.shape[-1])).index_select(-2, self.rows)
+        return self.base.matmul(spread(columns, self.columns, self.base.shape[-1])).index_select(
+            -2, self.rows
+        )
 
     def _transpose_nonbatch(self) -> Any:
         return SubmatrixLinearOperator(self.base.mT, self.columns, self.rows)

@@ -50,7 +50,11 @@ def _multiplier(factor: LinearOperator) -> Callable[..., Tensor]:
     if isinstance(factor, DiagLinearOperator):
         diagonal = factor.diagonal()
         return lambda values, mode: values * diagonal.view(-1, *[1] * (values.dim() - mode - 1))
-    return partial(mode_product, matrix=_entries(factor)) if prefers_dense(factor) else partial(operator_mode_product, factor=factor)
+    return (
+        partial(mode_product, matrix=_entries(factor))
+        if prefers_dense(factor)
+        else partial(operator_mode_product, factor=factor)
+    )
 
 
 def _as_factor(factor: LinearOperator | Tensor) -> LinearOperator:
@@ -58,7 +62,9 @@ def _as_factor(factor: LinearOperator | Tensor) -> LinearOperator:
         stored = factor.to_sparse_coo().coalesce()
         (rows, columns), values = stored.indices(), stored.values()
         upper, own = rows < columns, rows == columns
-        entries = torch.cat([values.new_zeros(len(factor)).index_add(0, rows[own], values[own]), values[upper]])
+        entries = torch.cat(
+            [values.new_zeros(len(factor)).index_add(0, rows[own], values[own]), values[upper]]
+        )
         return TaperedLinearOperator(entries, pattern=Pattern(rows[upper], columns[upper], len(factor)))
     return to_linear_operator(factor).evaluate_kernel()
 
@@ -75,15 +81,28 @@ class SumKroneckerLinearOperator(NoisyOperator):
 
     def __init__(self, *terms: Any, layout: tuple[int, bool] | None = None) -> None:
         if layout is None:
-            if not terms or not all(isinstance(term, Sequence) and len(term) == len(terms[0]) > 0 for term in terms):
-                raise ValueError("Give each term as a list of factors, with the same number in each: ([A, B], [C, D]).")
-            layout, terms = (len(terms[0]), False), tuple(_as_factor(factor) for term in terms for factor in term)
+            if not terms or not all(
+                isinstance(term, Sequence) and len(term) == len(terms[0]) > 0 for term in terms
+            ):
+                raise ValueError(
+                    "Give each term as a list of factors, with the same number in each: ([A, B], [C, D])."
+                )
+            layout, terms = (
+                (len(terms[0]), False),
+                tuple(_as_factor(factor) for term in terms for factor in term),
+            )
         modes, noisy = layout
-        super().__init__(*((part, 1 if noisy and k == len(terms) - 1 else 2) for k, part in enumerate(terms)), layout=layout)
+        super().__init__(
+            *((part, 1 if noisy and k == len(terms) - 1 else 2) for k, part in enumerate(terms)),
+            layout=layout,
+        )
         self._factors, self.noise = (self._args[:-1], self._args[-1]) if noisy else (self._args, None)
         self.terms = [self._factors[k : k + modes] for k in range(0, len(self._factors), modes)]
         self.sizes = [factor.shape[-1] for factor in self.terms[0]]
-        if any([factor.matrix_shape for factor in term] != [(size, size) for size in self.sizes] for term in self.terms):
+        if any(
+            [factor.matrix_shape for factor in term] != [(size, size) for size in self.sizes]
+            for term in self.terms
+        ):
             raise ValueError(f"Every term needs square factors of sizes {self.sizes}.")
         self._multipliers: list[list[Callable[..., Tensor]]] | None = None
 
@@ -119,17 +138,28 @@ class SumKroneckerLinearOperator(NoisyOperator):
         return total  # type: ignore[return-value]
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        places = list(zip(*(torch.unravel_index(index, self.sizes) for index in (row_index, col_index)), strict=True))
+        places = list(
+            zip(*(torch.unravel_index(index, self.sizes) for index in (row_index, col_index)), strict=True)
+        )
         total = sum(
-            math.prod(factor._get_indices(*place, *batch_indices) for factor, place in zip(term, places, strict=True))
+            math.prod(
+                factor._get_indices(*place, *batch_indices)
+                for factor, place in zip(term, places, strict=True)
+            )
             for term in self.terms
         )
         if self.noise is None:
             return total
-        return total + self.noise.expand(self.shape[:-1])[(*batch_indices, row_index)] * (row_index == col_index)
+        return total + self.noise.expand(self.shape[:-1])[(*batch_indices, row_index)] * (
+            row_index == col_index
+        )
 
     def _with_noise(self, noise: Tensor) -> Any:
-        return type(self)(*self._factors, noise if self.noise is None else self.noise + noise, layout=(len(self.sizes), True))
+        return type(self)(
+            *self._factors,
+            noise if self.noise is None else self.noise + noise,
+            layout=(len(self.sizes), True),
+        )
 
     def _scaled(self, constant: Tensor) -> Any:
         scaled = type(self)(*([first * constant[..., None, None], *rest] for first, *rest in self.terms))
@@ -148,24 +178,41 @@ class SumKroneckerLinearOperator(NoisyOperator):
             return None
         terms = [[_entries(factor) for factor in term] for term in self.terms]
         noise = (terms[0][0].new_zeros(1) if self.noise is None else self.noise).expand(self.shape[-1])
-        return ApproximateInverse(terms, noise if observed is None else torch.where(observed, noise, math.inf))
+        return ApproximateInverse(
+            terms, noise if observed is None else torch.where(observed, noise, math.inf)
+        )
 
-    def _term_draws(self, term: Sequence[LinearOperator], count: int, generator: torch.Generator | None) -> Tensor:
+    def _term_draws(
+        self, term: Sequence[LinearOperator], count: int, generator: torch.Generator | None
+    ) -> Tensor:
         """The largest factor draws in its own way, and the others' roots are applied to that."""
         lead = self.sizes.index(max(self.sizes))
         others = [size for mode, size in enumerate(self.sizes) if mode != lead]
         if isinstance(term[lead], StructuredOperator):
-            draws = term[lead].sample(count * math.prod(others), generator).reshape(count, *others, -1).movedim(-1, lead + 1)
+            draws = (
+                term[lead]
+                .sample(count * math.prod(others), generator)
+                .reshape(count, *others, -1)
+                .movedim(-1, lead + 1)
+            )
         else:
             draws, lead = normal((count, *self.sizes), term[0].diagonal(), generator), -1
         for mode, factor in enumerate(term):
             if mode != lead:
-                root = factor.sqrt() if isinstance(factor, DiagLinearOperator) else to_linear_operator(psd_safe_cholesky(_entries(factor)))
+                root = (
+                    factor.sqrt()
+                    if isinstance(factor, DiagLinearOperator)
+                    else to_linear_operator(psd_safe_cholesky(_entries(factor)))
+                )
                 draws = _multiplier(root)(draws, mode=mode + 1)
         return draws.flatten(1)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         if self._batch:
-            return torch.stack([each.sample(count, generator) for each in self._each()], 1).view(count, *self.shape[:-1])
+            return torch.stack([each.sample(count, generator) for each in self._each()], 1).view(
+                count, *self.shape[:-1]
+            )
         draws = torch.stack([self._term_draws(term, count, generator) for term in self.terms]).sum(0)
-        return draws if self.noise is None else draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
+        return (
+            draws if self.noise is None else draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
+        )

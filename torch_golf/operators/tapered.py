@@ -33,7 +33,9 @@ class TaperedLinearOperator(NoisyOperator):
 
     @cached_property
     def _matrices(self) -> list[Tensor]:
-        return [self.pattern.matrix(each) for each in self.entries.detach().reshape(-1, self.entries.shape[-1])]
+        return [
+            self.pattern.matrix(each) for each in self.entries.detach().reshape(-1, self.entries.shape[-1])
+        ]
 
     def to_sparse(self) -> Tensor:
         """The ``torch.sparse_csr`` matrix of an operator with no batch. It carries no gradient."""
@@ -42,7 +44,12 @@ class TaperedLinearOperator(NoisyOperator):
         return self._matrices[0]
 
     def _product(self, columns: Tensor) -> Tensor:
-        each = zip(self._matrices, self.entries.reshape(len(self._matrices), -1), columns.reshape(-1, *columns.shape[-2:]), strict=True)
+        each = zip(
+            self._matrices,
+            self.entries.reshape(len(self._matrices), -1),
+            columns.reshape(-1, *columns.shape[-2:]),
+            strict=True,
+        )
         return torch.stack([SparseProduct.apply(self.pattern, *parts) for parts in each]).view(columns.shape)
 
     def _diagonal(self) -> Tensor:
@@ -64,7 +71,11 @@ class TaperedLinearOperator(NoisyOperator):
 
     def _sparse_root_product(self, white: Tensor) -> Tensor:
         matrix = self.to_sparse().cpu()
-        parts = (matrix.values().double().numpy(), matrix.col_indices().numpy(), matrix.crow_indices().numpy())
+        parts = (
+            matrix.values().double().numpy(),
+            matrix.col_indices().numpy(),
+            matrix.crow_indices().numpy(),
+        )
         found = splu(scipy.sparse.csc_array(parts), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         scaled = found.U.diagonal().clip(0)[:, None] ** 0.5 * white.cpu().double().numpy()
         return torch.from_numpy((found.L @ scaled)[found.perm_r]).to(white)
@@ -74,5 +85,8 @@ class TaperedLinearOperator(NoisyOperator):
         if self.pattern.size <= QUIETLY_DENSE or (torch.is_grad_enabled() and self.requires_grad):
             warn_dense(self)
             return super().sample(count, generator)
-        draws = [each._sparse_root_product(normal((self.pattern.size, count), self.entries, generator)) for each in self._each()]
+        draws = [
+            each._sparse_root_product(normal((self.pattern.size, count), self.entries, generator))
+            for each in self._each()
+        ]
         return torch.stack(draws).movedim(-1, 0).reshape(count, *self.shape[:-1])

@@ -85,7 +85,9 @@ class JointFilter:
         gains = (self._crosses, self._spreads)
         passes.filter_covariance(self._model, self._loadings, self._entries, covariance, *gains, saved, *span)
 
-    def _smooth(self, read: np.ndarray, information: np.ndarray, gradients: Any = None) -> Iterator[tuple[slice, Tensor]]:
+    def _smooth(
+        self, read: np.ndarray, information: np.ndarray, gradients: Any = None
+    ) -> Iterator[tuple[slice, Tensor]]:
         """The latents' posterior covariances, a segment at a time from the end."""
         gradients = gradients or (np.empty((0,) * 4), np.empty((0,) * 4), np.empty(0))
         m, shared = self._model[3].shape[1], (self._model, self._loadings, self._entries, information)
@@ -93,7 +95,9 @@ class JointFilter:
         for span, checkpoint in zip(reversed(self._segments), reversed(self._checkpoints), strict=True):
             self._filter(checkpoint.copy(), room, span)
             smoothed = np.empty((span[1] - span[0], m, m))
-            passes.smooth_covariance(*shared, self._crosses, self._spreads, room, *span, read, smoothed, gradients)
+            passes.smooth_covariance(
+                *shared, self._crosses, self._spreads, room, *span, read, smoothed, gradients
+            )
             yield slice(*span), torch.from_numpy(smoothed)
 
     def solve(self, data: Tensor) -> Tensor:
@@ -103,7 +107,9 @@ class JointFilter:
 
         def work(part: int) -> None:
             for row in rows[part::parts]:
-                passes.solve_in_place(self._model, self._loadings, self._entries, self._crosses, self._spreads, row)
+                passes.solve_in_place(
+                    self._model, self._loadings, self._entries, self._crosses, self._spreads, row
+                )
 
         in_parallel(work, parts)
         solved = data.new_zeros(len(data), self._seen.numel())
@@ -127,7 +133,9 @@ class JointFilter:
         moves, _, _, mixing, taps = self._model
         gradients = (np.zeros_like(moves), np.zeros_like(moves), np.empty_like(self._spreads))
         information, rows = np.zeros_like(self._checkpoints[0]), torch.from_numpy(mixing)
-        precision = rows.new_zeros(self._seen.shape).masked_scatter(self._seen.cpu(), 1 / torch.from_numpy(self._entries[2]))
+        precision = rows.new_zeros(self._seen.shape).masked_scatter(
+            self._seen.cpu(), 1 / torch.from_numpy(self._entries[2])
+        )
         mixing_grad = torch.zeros_like(rows)
         for span, smoothed in self._smooth(taps, information, gradients):
             mixing_grad += 2 * (precision[span, :, None] * (rows @ smoothed)).sum(0)

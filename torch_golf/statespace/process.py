@@ -99,11 +99,6 @@ class StateSpace:
             self._table = self._backend.tabulate(chain)
         return replace(chain, table=self._table)
 
-    @property
-    def variance(self) -> Tensor:
-        """``[B]`` prior variances."""
-        return self._chain.variances.sum(0).to(self.dtype)
-
     def single(self) -> StateSpace:
         """A float32 copy without gradients, for the inner iterations of a mixed-precision solver."""
         low = copy.copy(self)
@@ -113,9 +108,15 @@ class StateSpace:
         low._chain = replace(chain, parameters=chain.parameters.detach().float(), steps=chain.steps.detach())
         return low
 
+    @property
+    def parameters(self) -> tuple[Tensor, Tensor, Tensor]:
+        """``[B, terms]`` rates, variances and frequencies."""
+        rates, variances, frequencies = (self._chain.parameters[k::3].T.to(self.dtype) for k in range(3))
+        return rates, variances, frequencies
+
     def select(self, series: slice = slice(None), inputs: Tensor | None = None) -> StateSpace:
         """Some of the series, or the same processes at other inputs."""
-        rates, variances, frequencies = (self._chain.parameters[k::3, series].T.to(self.dtype) for k in range(3))
+        rates, variances, frequencies = (part[series] for part in self.parameters)
         timeline = self.timeline if inputs is None else inputs
         return StateSpace(timeline, self.form, rates, variances, frequencies, self.engine)
 
@@ -170,7 +171,9 @@ class StateSpace:
         chain = self.chain
         return Factor(self, chain, self._backend.gains(chain, self._noise(noise), len(self.timeline)))
 
-    def _extended(self, data: Tensor, noise: Tensor | float, new: Tensor | None) -> tuple[StateSpace, Tensor, Tensor]:
+    def _extended(
+        self, data: Tensor, noise: Tensor | float, new: Tensor | None
+    ) -> tuple[StateSpace, Tensor, Tensor]:
         """New inputs are missing points: append them, and give every gap infinite noise."""
         gaps = data.isnan().reshape(-1, *data.shape[-2:])
         if gaps.is_cpu and not bool((gaps == gaps[0]).all()):
@@ -181,9 +184,15 @@ class StateSpace:
         old = self.timeline.inputs
         process = self.select(inputs=torch.cat([old, new.reshape(len(new), -1).expand(-1, old.shape[1])]))
         rows = (0, 0, 0, len(new))
-        return process, torch.nn.functional.pad(data, rows), torch.nn.functional.pad(noise, rows, value=math.inf)
+        return (
+            process,
+            torch.nn.functional.pad(data, rows),
+            torch.nn.functional.pad(noise, rows, value=math.inf),
+        )
 
-    def predict(self, data: Tensor, noise: Tensor | float, new_inputs: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def predict(
+        self, data: Tensor, noise: Tensor | float, new_inputs: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The noise-free posterior mean and variance, at the new inputs or else at the data's."""
         process, values, noise = self._extended(data, noise, new_inputs)
         factor, start = process.factor(noise), 0 if new_inputs is None else len(self.timeline)

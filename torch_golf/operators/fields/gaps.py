@@ -141,7 +141,11 @@ class GapSolver:
         return solution.x
 
     def deviations(
-        self, count: int, generator: torch.Generator | None, tolerance: float = 1e-9, start: Tensor | None = None
+        self,
+        count: int,
+        generator: torch.Generator | None,
+        tolerance: float = 1e-9,
+        start: Tensor | None = None,
     ) -> Tensor:
         """Zero-mean posterior draws of the unknowns, by Matheron's rule."""
         return self.solve(self.field.sample(count, generator), tolerance, start)
@@ -156,11 +160,16 @@ class GapSolver:
         if self.direct:
             return 2 * self._root.diagonal().log().sum(), 0.0
         assert not self.trend.size
-        hessian, noise = self._hessian(self.field), normal((probes, self.size), self.field.noise, generator).sign()
+        hessian, noise = (
+            self._hessian(self.field),
+            normal((probes, self.size), self.field.noise, generator).sign(),
+        )
         split = self.preconditioner
         if hasattr(split, "logdet"):  # estimate only what the preconditioner leaves, which varies far less
             factor: Callable[..., Tensor] = split  # type: ignore[assignment]
-            value, error = lanczos_logdet(lambda x: factor(hessian(factor(x, False, True)), True, False), noise)
+            value, error = lanczos_logdet(
+                lambda x: factor(hessian(factor(x, False, True)), True, False), noise
+            )
             return value - split.logdet, float(error)  # type: ignore[union-attr]
         value, error = lanczos_logdet(hessian, noise)
         return value, float(error)

@@ -45,7 +45,12 @@ class _Factor:
 
     def variance(self) -> Tensor:
         if self.latents.is_root:
-            return torch.linalg.solve_triangular(self._root, self.latents.matrix.mT, upper=False).square().sum(1).T
+            return (
+                torch.linalg.solve_triangular(self._root, self.latents.matrix.mT, upper=False)
+                .square()
+                .sum(1)
+                .T
+            )
         explained = torch.linalg.solve_triangular(self._root, self._scaled, upper=False).square().sum(1)
         return (self.latents.diagonal - explained.T).clamp_min(0)
 

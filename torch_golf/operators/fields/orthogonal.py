@@ -15,8 +15,14 @@ from ...linalg.kronecker import kron_matmul
 from ...linalg.random import normal
 from ...statespace import StateSpace
 from .latents import Latents
+from .sharding import sharded_terms
 
 Map = Callable[[Tensor], Tensor]
+
+
+def _squares(data: Tensor) -> Tensor:
+    """In float64, because two of these are subtracted."""
+    return torch.linalg.vector_norm(data, dim=(1, 2), dtype=torch.float64).square()
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class OrthogonalField:
 
     Arrays are ``[R, n, p]``. ``U`` is the Kronecker product of ``bases`` and has orthonormal
     columns. ``residual`` holds ``p`` copies of one process. Rows from ``known`` on are new inputs,
-    which hold no data.
+    which hold no data. ``distributed`` shards the likelihood over ranks.
     """
 
     bases: tuple[Tensor, ...]
@@ -35,6 +41,7 @@ class OrthogonalField:
     residual: Latents | None = None
     scale: Tensor | None = None
     known: int | None = None
+    distributed: bool = False
 
     @property
     def rows(self) -> int:
@@ -56,7 +63,9 @@ class OrthogonalField:
     def _factor(self, latents: Latents, noise: Tensor) -> Any:
         noise = noise.expand(1, latents.series)
         if self.known is not None:
-            noise = torch.where(torch.arange(self.rows, device=noise.device)[:, None] < self.known, noise, math.inf)
+            noise = torch.where(
+                torch.arange(self.rows, device=noise.device)[:, None] < self.known, noise, math.inf
+            )
         return latents.factor(noise)
 
     @cached_property
@@ -103,7 +112,9 @@ class OrthogonalField:
     def solve(self, data: Tensor) -> Tensor:
         """The precision ``Q`` times the data."""
         inside, outside = self.factors
-        solved = self._blockwise(self._scaled(data, -1), inside.solve, outside.solve if outside else 1 / self.noise)
+        solved = self._blockwise(
+            self._scaled(data, -1), inside.solve, outside.solve if outside else 1 / self.noise
+        )
         return self._scaled(solved, -1)
 
     def matmul(self, data: Tensor) -> Tensor:
@@ -119,7 +130,9 @@ class OrthogonalField:
     def smooth(self, data: Tensor) -> Tensor:
         """The noise-free posterior mean."""
         inside, outside = self.factors
-        return self._scaled(self._blockwise(self._scaled(data, -1), inside.smooth, outside and outside.smooth), 1)
+        return self._scaled(
+            self._blockwise(self._scaled(data, -1), inside.smooth, outside and outside.smooth), 1
+        )
 
     def noise_matmul(self, data: Tensor) -> Tensor:
         """The covariance of the noise alone times the data."""
@@ -132,15 +145,18 @@ class OrthogonalField:
     def quad_logdet(self, data: Tensor) -> tuple[Tensor, Tensor]:
         """``[R]`` quadratic forms and the log determinant."""
         data = self._scaled(data, -1)
-        projected = self.project(data)
-        quad, logdet = self.latents.quad_logdet(projected, self._projected_noise)
-        quad, logdet = quad.sum(1), logdet[0].sum()
+        if self.distributed:
+            quad, inside, logdet = sharded_terms(self, data, self._projected_noise)
+        else:
+            projected = self.project(data)
+            quad, logdet = self.latents.quad_logdet(projected, self._projected_noise)
+            quad, logdet, inside = quad.sum(1), logdet[0].sum(), _squares(projected) if self._spare else quad
         if self._spare and self.residual is not None:
-            rest, each = self.residual.quad_logdet(data - self.mix(projected), self.noise)
+            explained = self.mix(self.project(data) if self.distributed else projected)
+            rest, each = self.residual.quad_logdet(data - explained, self.noise)
             quad, logdet = quad + rest.sum(1), logdet + self._spare * each[0, 0]
         elif self._spare:
-            whole, inside = (torch.linalg.vector_norm(x, dim=(1, 2), dtype=torch.float64) for x in (data, projected))
-            quad = quad + (whole.square() - inside.square()).to(quad.dtype) / self.noise
+            quad = quad + (_squares(data) - inside).to(quad.dtype) / self.noise
             logdet = logdet + self._spare * self.rows * self.noise.log()
         return quad, logdet if self.scale is None else logdet + 2 * self.rows * self.scale.log().sum()
 
@@ -150,7 +166,9 @@ class OrthogonalField:
     def variance(self) -> Tensor:
         """``[n, p]`` noise-free posterior variances, given the complete grid."""
         inside, outside = self.factors
-        return self._scaled(self._diagonal(inside.variance(), outside.variance()[:, :1] if outside else 0.0), 2)
+        return self._scaled(
+            self._diagonal(inside.variance(), outside.variance()[:, :1] if outside else 0.0), 2
+        )
 
     def noise_variance(self) -> Tensor:
         """``[p]``."""
@@ -174,7 +192,9 @@ class OrthogonalField:
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Prior draws, noise included."""
         inside, outside = self.factors
-        draw = (lambda: outside.sample(count, generator)) if outside else lambda: self._white(count, generator)
+        draw = (
+            (lambda: outside.sample(count, generator)) if outside else lambda: self._white(count, generator)
+        )
         return self._assemble(inside.sample(count, generator), draw)
 
     def sample_signal(self, count: int, generator: torch.Generator | None) -> Tensor:

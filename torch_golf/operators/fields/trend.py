@@ -39,7 +39,9 @@ class Trend:
     def check(self, observed: Tensor) -> None:
         for basis, seen, name in ((self._outputs, observed, "input"), (self._inputs, observed.T, "output")):
             if basis is not None:
-                grams = (seen.to(basis) @ (basis[:, :, None] * basis[:, None]).flatten(1)).unflatten(1, (basis.shape[1], -1))
+                grams = (seen.to(basis) @ (basis[:, :, None] * basis[:, None]).flatten(1)).unflatten(
+                    1, (basis.shape[1], -1)
+                )
                 short = (torch.linalg.matrix_rank(grams, hermitian=True) < basis.shape[1]).nonzero()
                 if len(short):
                     raise ValueError(

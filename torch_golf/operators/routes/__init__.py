@@ -49,7 +49,9 @@ def _mixed_options(covariance: LMCLinearOperator, observed: Tensor | None) -> Op
     (n, p), cells, m = covariance.grid, covariance.shape[-1], covariance.latents.shape[0]
     if covariance.noise is None:
         square = observed is None and m == p
-        return {"mixing": (0, lambda: MixingRoute(covariance, condition(covariance.latents)))} if square else {}
+        return (
+            {"mixing": (0, lambda: MixingRoute(covariance, condition(covariance.latents)))} if square else {}
+        )
     latents, options = as_latents(covariance.latents), Options()
     arguments = (covariance, observed, latents)
     missing = 0 if observed is None else cells - int(observed.sum())
@@ -61,7 +63,10 @@ def _mixed_options(covariance: LMCLinearOperator, observed: Tensor | None) -> Op
             options["pcg"] = (_LAST_RESORT, lambda: OrthogonalIterativeRoute(*arguments))
     if isinstance(latents, MatrixLatents):
         options["projected"] = (2 * _cubic(m * latents.matrix.shape[-1]), lambda: ProjectedRoute(*arguments))
-        options["dense"] = (_cubic(cells - missing) + m * n * cells * p, lambda: DenseRoute(covariance, observed))
+        options["dense"] = (
+            _cubic(cells - missing) + m * n * cells * p,
+            lambda: DenseRoute(covariance, observed),
+        )
     elif latents.timeline.inputs.shape[1] == 1:
         cost = joint_cost(joint_state_size([latents]), cells - missing, covariance.device.type == "cpu")
         options["joint"] = (cost, lambda: JointRoute(*arguments))
@@ -84,27 +89,50 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
     if observed is not None and not observed.is_meta and bool(observed.all()):
         observed = None
     if observed is not None and observed.dim() > 1:
-        covariance = covariance.expand(*torch.broadcast_shapes(covariance.batch_shape, observed.shape[:-1]), *covariance.matrix_shape)
-    one_at_a_time = isinstance(covariance, LMCLinearOperator) or hasattr(covariance, "preconditioner") or route == "pcg"
+        covariance = covariance.expand(
+            *torch.broadcast_shapes(covariance.batch_shape, observed.shape[:-1]), *covariance.matrix_shape
+        )
+    one_at_a_time = (
+        isinstance(covariance, LMCLinearOperator) or hasattr(covariance, "preconditioner") or route == "pcg"
+    )
     if covariance.batch_shape and one_at_a_time and isinstance(covariance, StructuredOperator):
         parts = covariance._each()
-        masks = [None] * len(parts) if observed is None else observed.expand(covariance.shape[:-1]).flatten(0, -2)
-        return EachOf(covariance, observed, [condition(*pair, route) for pair in zip(parts, masks, strict=True)])
+        masks = (
+            [None] * len(parts) if observed is None else observed.expand(covariance.shape[:-1]).flatten(0, -2)
+        )
+        return EachOf(
+            covariance, observed, [condition(*pair, route) for pair in zip(parts, masks, strict=True)]
+        )
     options: Options = {"dense": (2 * _LAST_RESORT, lambda: _dense(covariance, observed, route == "dense"))}
     if not covariance.batch_shape:
         small = route == "auto" and covariance.shape[-1] <= EXACT_LOGDET_ROWS
         exact = DenseRoute(covariance, observed) if small else None
-        options["pcg"] = (_LAST_RESORT if one_at_a_time else math.inf, lambda: IterativeRoute(covariance, observed, exact))
+        options["pcg"] = (
+            _LAST_RESORT if one_at_a_time else math.inf,
+            lambda: IterativeRoute(covariance, observed, exact),
+        )
     if isinstance(covariance, StateSpaceLinearOperator):
-        options["kalman"] = (0, lambda: SeriesRoute(covariance, observed, covariance.process(), covariance.series_noise(), "kalman"))
+        options["kalman"] = (
+            0,
+            lambda: SeriesRoute(
+                covariance, observed, covariance.process(), covariance.series_noise(), "kalman"
+            ),
+        )
     elif isinstance(covariance, LMCLinearOperator):
         options |= _mixed_options(covariance, observed)
-    elif isinstance(covariance, AddedDiagLinearOperator) and isinstance(covariance._linear_op, RootLinearOperator):
+    elif isinstance(covariance, AddedDiagLinearOperator) and isinstance(
+        covariance._linear_op, RootLinearOperator
+    ):
         root = covariance._linear_op.expand(covariance.shape)
         noise = to_series(covariance._diag_tensor.diagonal().expand(covariance.shape[:-1])[..., None])[0]
-        options["woodbury"] = (0, lambda: SeriesRoute(covariance, observed, as_latents(root), noise, "woodbury"))
+        options["woodbury"] = (
+            0,
+            lambda: SeriesRoute(covariance, observed, as_latents(root), noise, "woodbury"),
+        )
     if route == "auto":
         route_name = min(options, key=lambda name: options[name][0])
     elif (route_name := route) not in options:
-        raise ValueError(f"route={route!r} does not apply to this covariance. It can take: {', '.join(sorted(options))}.")
+        raise ValueError(
+            f"route={route!r} does not apply to this covariance. It can take: {', '.join(sorted(options))}."
+        )
     return options[route_name][1]()

@@ -109,7 +109,9 @@ class ImplicitRoute(Route):
         solved = self._fixed(columns)
         if not self._tracked(columns):
             return solved
-        return solved + _SymmetricMap.apply(self._fixed, self._masked(columns) - self.covariance.matmul(solved))
+        return solved + _SymmetricMap.apply(
+            self._fixed, self._masked(columns) - self.covariance.matmul(solved)
+        )
 
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         columns, solved = self._masked(columns), self._fixed(columns)
@@ -141,7 +143,9 @@ class IterativeRoute(ImplicitRoute):
 
     name = "pcg"
 
-    def __init__(self, covariance: LinearOperator, observed: Tensor | None, exact_logdet: Route | None = None) -> None:
+    def __init__(
+        self, covariance: LinearOperator, observed: Tensor | None, exact_logdet: Route | None = None
+    ) -> None:
         super().__init__(covariance, observed)
         self._exact_logdet = exact_logdet
         self._operator = covariance.detach()

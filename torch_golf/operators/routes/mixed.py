@@ -44,17 +44,23 @@ class MixingRoute(Route):
         return sandwich(torch.linalg.inv(self.mixing).mT, self.latents.solve, columns)
 
     def logdet(self) -> Tensor:
-        return 2 * self.covariance.grid[0] * torch.linalg.slogdet(self.mixing)[1] + self.latents.logdet().sum(-1)
+        return 2 * self.covariance.grid[0] * torch.linalg.slogdet(self.mixing)[1] + self.latents.logdet().sum(
+            -1
+        )
 
 
 class OrthogonalRoute(_Mixed):
     """Orthogonal columns and one noise level. With gaps, it factors the missing block of the precision."""
 
-    def __init__(self, covariance: LMCLinearOperator, observed: Tensor | None, latents: Latents, direct: bool = True) -> None:
+    def __init__(
+        self, covariance: LMCLinearOperator, observed: Tensor | None, latents: Latents, direct: bool = True
+    ) -> None:
         super().__init__(covariance, observed, latents)
         self.name = "orthogonal" if observed is None else "direct" if direct else "pcg"
         self.field = OrthogonalField((self.mixing,), latents, covariance.noise[0, 0])
-        cells = self.mixing.new_empty(0, dtype=torch.long) if observed is None else (~observed).nonzero()[:, 0]
+        cells = (
+            self.mixing.new_empty(0, dtype=torch.long) if observed is None else (~observed).nonzero()[:, 0]
+        )
         self.solver = GapSolver(self.field, cells, direct=direct)
 
     def _completed(self, rows: Tensor) -> Tensor:
@@ -95,7 +101,9 @@ class OrthogonalIterativeRoute(ImplicitRoute, OrthogonalRoute):
     def __init__(self, covariance: LMCLinearOperator, observed: Tensor | None, latents: Latents) -> None:
         super().__init__(covariance, observed, latents, direct=False)
         with torch.no_grad():  # its cached factors must hold no graph
-            self._fixed_route = OrthogonalRoute(covariance.detach(), observed, as_latents(covariance.latents.detach()), False)
+            self._fixed_route = OrthogonalRoute(
+                covariance.detach(), observed, as_latents(covariance.latents.detach()), False
+            )
 
     def _solve_rows(self, rows: Tensor) -> Tensor:
         return self._fixed_route._solve_rows(rows)
@@ -130,7 +138,9 @@ class JointRoute(ImplicitRoute, _Mixed):
 
     def variance_beyond(self, prior: LinearOperator) -> Tensor | None:
         n = self.grid[0]
-        return self._filter_for(as_latents(prior.latents), prior.grid[0] - n).variance(self.mixing)[n:].flatten()
+        return (
+            self._filter_for(as_latents(prior.latents), prior.grid[0] - n).variance(self.mixing)[n:].flatten()
+        )
 
 
 class ProjectedRoute(_Mixed):
@@ -167,8 +177,12 @@ class ProjectedRoute(_Mixed):
         assert isinstance(latents, MatrixLatents)
         statistic = ((grid * self._precision) @ self.mixing).transpose(0, 2)
         statistic = latents.matrix.mT @ statistic if latents.is_root else statistic
-        weights = torch.linalg.lu_solve(*self._system, statistic.flatten(0, 1)).unflatten(0, statistic.shape[:2])
-        return ((grid - (latents.matrix @ weights).transpose(0, 2) @ self.mixing.T) * self._precision).flatten(1)
+        weights = torch.linalg.lu_solve(*self._system, statistic.flatten(0, 1)).unflatten(
+            0, statistic.shape[:2]
+        )
+        return (
+            (grid - (latents.matrix @ weights).transpose(0, 2) @ self.mixing.T) * self._precision
+        ).flatten(1)
 
     def solve(self, columns: Tensor) -> Tensor:
         return through_rows(self._solve_rows, self._masked(columns))

@@ -22,10 +22,14 @@ from .base import Route
 class SeriesRoute(Route):
     """A Kalman filter, or the Woodbury identity for a low-rank root. Gaps get infinite noise."""
 
-    def __init__(self, covariance: LinearOperator, observed: Tensor | None, latents: Latents, noise: Tensor, name: str) -> None:
+    def __init__(
+        self, covariance: LinearOperator, observed: Tensor | None, latents: Latents, noise: Tensor, name: str
+    ) -> None:
         super().__init__(covariance, observed)
         if observed is not None:
-            noise = torch.where(to_series(observed.expand(covariance.shape[:-1])[..., None])[0], noise, math.inf)
+            noise = torch.where(
+                to_series(observed.expand(covariance.shape[:-1])[..., None])[0], noise, math.inf
+            )
         self.latents, self.noise, self.name, self._batch = latents, noise, name, covariance.batch_shape
 
     @cached_property
@@ -75,7 +79,9 @@ class DenseRoute(Route):
         matrix = self.covariance.to_dense()
         if self._kept is not None:
             matrix = matrix[..., self._kept[:, None], self._kept]
-        elif self.observed is not None:  # gaps differ across the batch: make each an independent unit variable
+        elif (
+            self.observed is not None
+        ):  # gaps differ across the batch: make each an independent unit variable
             both = self.observed[..., None] & self.observed[..., None, :]
             matrix = torch.where(both, matrix, 0.0) + torch.diag_embed(~self.observed)
         return psd_safe_cholesky(matrix) if matrix.numel() else matrix

@@ -82,7 +82,15 @@ def _dot(a: Any, i: int, b: Any, j: int) -> float:
 
 @_kernel
 def filter_covariance(
-    model: Any, loadings: Any, entries: Any, covariance: Any, crosses: Any, spreads: Any, saved: Any, t0: int, t1: int
+    model: Any,
+    loadings: Any,
+    entries: Any,
+    covariance: Any,
+    crosses: Any,
+    spreads: Any,
+    saved: Any,
+    t0: int,
+    t1: int,
 ) -> None:
     """Advance ``covariance`` over times ``t0:t1``, recording each entry's gain.
 
@@ -116,7 +124,9 @@ def filter_covariance(
                     weights[latent] = mixing[columns[k], latent]
                 _add_rows(crosses, k, weights, tapped, 0, m)
                 for earlier in range(first, k):
-                    weights[earlier - first] = -_dot(crosses, earlier, loadings, columns[k]) / spreads[earlier]
+                    weights[earlier - first] = (
+                        -_dot(crosses, earlier, loadings, columns[k]) / spreads[earlier]
+                    )
                 for i in range(size):
                     work[0, i] = crosses[k, i]
                 _add_rows(work, 0, weights, crosses, first, k - first)

@@ -1,0 +1,185 @@
+"""The ``torch-golf`` command. Heavy imports wait until a command runs, so that ``--help`` is instant."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from . import __version__
+
+_MODELS = click.Choice(["auto", "golf", "gppca", "oilmm", "lmc", "bckl"], case_sensitive=False)
+_SHARED = [
+    click.argument("path", metavar="INPUT"),
+    click.option(
+        "--var", multiple=True, metavar="NAME", help="The NetCDF variable, or a CSV column, to fill."
+    ),
+    click.option(
+        "--missing",
+        multiple=True,
+        metavar="VALUE",
+        help="A value that marks a gap, such as -9999. Repeatable.",
+    ),
+    click.option(
+        "--mask",
+        metavar="NAME",
+        help="A NetCDF variable that is non-zero where gaps are to be filled, or 'all'.",
+    ),
+    click.option("--transform", type=click.Choice(["log", "sqrt"]), help="For positive data."),
+    click.option(
+        "--option",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="An option of the model, such as rank=20. Repeatable.",
+    ),
+    click.option("--seed", default=0, show_default=True),
+    click.option("--plot", metavar="FILE.png", help="Also write a picture."),
+    click.option(
+        "--time", multiple=True, metavar="COLUMN", help="CSV: the column(s) that place the rows, or 'none'."
+    ),
+    click.option(
+        "--series",
+        multiple=True,
+        metavar="COLUMN",
+        help="CSV: the column(s) that name a long table's series, or 'none'.",
+    ),
+    click.option(
+        "--inputs", multiple=True, metavar="COLUMN", help="CSV: a coordinate of scattered sites. Repeatable."
+    ),
+    click.option("--separator", metavar="CHAR", help="CSV: the field separator, 'tab' or 'space'."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark."),
+    click.option("--day-first/--month-first", default=None, help="CSV: how to read 01/02/2024."),
+    click.option("--encoding", metavar="NAME", help="CSV: the text encoding."),
+]
+
+
+def _shared(command: Callable[..., None]) -> Callable[..., None]:
+    for decorate in reversed(_SHARED):
+        command = decorate(command)
+    return command
+
+
+def _say(line: str) -> None:
+    click.echo(line.encode(errors="replace").decode(), err=True)
+
+
+def _settings(pairs: tuple[str, ...]) -> dict[str, Any]:
+    found = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{pair!r} is not NAME=VALUE.", param_hint="--option")
+        try:
+            found[name] = json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+        except ValueError:
+            found[name] = text
+    return found
+
+
+@contextmanager
+def _plainly() -> Iterator[None]:
+    """One line for each warning or error. TORCH_GOLF_DEBUG=1 gives tracebacks."""
+    previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # unwinding removes partial files
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+            yield
+    except KeyboardInterrupt:
+        _say("Interrupted. Nothing was written.")
+        sys.exit(130)
+    except Exception as error:
+        if os.environ.get("TORCH_GOLF_DEBUG") or isinstance(error, click.ClickException):
+            raise
+        expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
+        message = (
+            str(error)
+            if expected
+            else f"{type(error).__name__}: {error} Set TORCH_GOLF_DEBUG=1 for a traceback."
+        )
+        raise click.ClickException(" ".join(message.encode(errors="replace").decode().split())) from None
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__)
+def main() -> None:
+    """Fill the gaps in gridded and tabular data with exact Gaussian processes."""
+
+
+@main.command()
+@click.option("-o", "--output", required=True, metavar="FILE", help="Where to write, in the input's format.")
+@click.option("--model", type=_MODELS, default="auto", show_default=True)
+@_shared
+@click.option(
+    "--plot-kind", type=click.Choice(["auto", "maps", "series", "factors", "parts", "traces"]), default="auto"
+)
+@click.option("--level", default=0.95, show_default=True, help="Of the intervals in a NetCDF output.")
+@click.option(
+    "--calibrate", is_flag=True, help="Scale the error bars by a validation run. Takes twice as long."
+)
+@click.option("--save-model", metavar="FILE", help="Save the fitted model.")
+@click.option("--load-model", metavar="FILE", help="Fill with a saved model instead of fitting one.")
+@click.option("--checkpoint", metavar="FILE", help="LMC and BCKL: save progress here, and resume from it.")
+@click.option(
+    "--tile",
+    type=click.IntRange(16),
+    metavar="CELLS",
+    help="Fill out of core, in tiles of this side. Approximate.",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Fill the tiles on a dask.distributed cluster.")
+def fill(
+    path: str,
+    output: str,
+    model: Any,
+    settings: tuple[str, ...],
+    load_model: str | None,
+    checkpoint: str | None,
+    **options: Any,
+) -> None:
+    """Fill a NetCDF, Zarr, GeoTIFF, NPY, CSV or TSV file.
+
+    A NetCDF or Zarr output holds NAME, NAME_std, NAME_lower, NAME_upper and the flag NAME_filled.
+    Other formats get a second file, ending in _std, with the standard deviations.
+    """
+    with _plainly():
+        from .files import check_writable
+        from .io import fill_file
+        from .models import load
+
+        options |= _settings(settings) | ({"checkpoint": checkpoint} if checkpoint else {})
+        if load_model is not None:
+            for target in filter(None, (output, options["save_model"])):
+                check_writable(target, [load_model])
+            model = load(load_model)
+        fill_file(path, output, model, report=_say, progress=None, **options)
+
+
+@main.command()
+@click.option(
+    "--model", "models", type=_MODELS, multiple=True, default=["auto"], show_default=True, help="Repeatable."
+)
+@_shared
+@click.option("--share", default=0.1, show_default=True, help="Of the observed cells to hide.")
+def validate(path: str, models: tuple[str, ...], settings: tuple[str, ...], **options: Any) -> None:
+    """Hide observed cells in patches like the real gaps, fill them, and print the scores."""
+    with _plainly():
+        from .io import validate_file
+
+        table = validate_file(path, list(models), report=_say, progress=None, **options | _settings(settings))
+        _say(f"Hid {table.attrs['hidden']:,} observed cells. Errors are in {table.attrs['units']}.")
+        if "auto" in models:
+            _say(f"auto chose {table.attrs['reasons'].get('auto', 'as for fill')}.")
+        click.echo(table.reset_index().to_string(index=False, na_rep="", float_format="{:.4g}".format))
+
+
+if __name__ == "__main__":
+    main()
