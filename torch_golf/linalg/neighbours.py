@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .runtime import in_parallel, jit
 
-_MAX_OFFSETS = 200_000
+_MAX_OFFSETS = 400_000
 
 
 @jit
@@ -123,7 +123,7 @@ def coarse_to_fine(missing: Tensor) -> Tensor:
 
 def _best_offsets(table: np.ndarray) -> np.ndarray:
     flat = table.ravel()
-    count = min(flat.size, _MAX_OFFSETS)
+    count = min(flat.size, max(1, _MAX_OFFSETS // 2**table.ndim))
     best = np.argpartition(-flat, count - 1)[:count]
     best = best[np.lexsort((best, -flat[best]))]
     offsets = np.stack(np.unravel_index(np.r_[0, best[best > 0]], table.shape), 1).astype(np.int32)

@@ -125,11 +125,12 @@ class OrthogonalModel(Model):
             return self.route
         return "joint" if joint < direct else "direct" if direct < 1e9 else "pcg"
 
-    def _solver(self, field: OrthogonalField) -> GapSolver:
+    def _solver(self, field: OrthogonalField, preconditioner: Map | None = None) -> GapSolver:
         route = self._choose_route(field)
         if route == "joint":
             return JointGapSolver(field, self._cells)
-        preconditioner = self._preconditioner(field) if route == "pcg" and len(self._cells) else None
+        if route == "pcg" and len(self._cells):
+            preconditioner = preconditioner or self._preconditioner(field)
         return GapSolver(field, self._cells, self._trend(), route == "direct", preconditioner)
 
     def _exact_loss(self, parameters: Parameters) -> Tensor:
@@ -150,12 +151,14 @@ class OrthogonalModel(Model):
         """
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         count = min(max(round(4e5 / self._values.numel()), 1), 16)
-        unknowns = None
+        unknowns, preconditioner, steps = None, None, 0
 
         def expect(parameters: Parameters) -> Tensor:
-            nonlocal unknowns
+            nonlocal unknowns, preconditioner, steps
             field = self._field(parameters, self._data.inputs)
-            solver, values = self._solver(field), self._centred(parameters)[None]
+            solver, values = self._solver(field, preconditioner), self._centred(parameters)[None]
+            steps += 1  # the parameters settle, so the preconditioner is rebuilt ever more rarely
+            preconditioner = None if steps in (1, 3, 7, 15, 31) else solver.preconditioner
             if not solver.size:
                 return self._blanked[None]
             prior = field.sample(count, as_generator(seed, generator.device))

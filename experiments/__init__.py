@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run one with ``python -m experiments configs/NAME.toml``."""

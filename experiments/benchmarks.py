@@ -1,0 +1,179 @@
+"""Speed and memory beside the peers, which the ``benchmarks`` extra installs."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from functools import partial
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+
+import torch_golf as tg
+from torch_golf.statespace import StateSpace
+
+from . import data
+from .measure import Rows, isolated, matern_draws, timed, warm_seconds, warm_up
+
+
+def _celerite(x: np.ndarray, series: np.ndarray) -> None:
+    import celerite2
+
+    for y in series:
+        process = celerite2.GaussianProcess(celerite2.terms.Matern32Term(sigma=1.0, rho=5.0))
+        process.compute(x, diag=0.1, check_sorted=False)
+        process.log_likelihood(y)
+
+
+def _likelihood(x: torch.Tensor, y: torch.Tensor, nu: float, engine: str, gradient: bool = False) -> torch.Tensor:
+    lengthscale = y.new_full(y.shape[1:], 5.0, requires_grad=gradient)
+    value = StateSpace.matern(x, nu, lengthscale, engine=engine).log_likelihood(y, 0.1).sum()
+    return torch.autograd.grad(value, lengthscale)[0] if gradient else value
+
+
+def kalman(shapes: list[list[Any]], device: str) -> Rows:
+    """Nanoseconds per observation for a log likelihood from scratch, in float64."""
+    for series, n, spacing in shapes:
+        x = torch.arange(float(n)) if spacing == "even" else (0.5 + torch.rand(n)).cumsum(0)
+        y = torch.randn(n, series)
+        given, scale = (x.to(device), y.to(device)), 1e9 / y.numel()
+        peer = scale * warm_seconds(_celerite, x.numpy(), y.T.contiguous().numpy(), repeats=5)
+        ours, gradient, smoother = (scale * warm_seconds(_likelihood, *given, nu, "auto", wanted, repeats=21) for nu, wanted in ((1.5, False), (1.5, True), (2.5, False)))
+        row = {"series": series, "n": n, "inputs": spacing, "celerite2": peer, "ours": ours, "ratio": peer / ours, "gradient / value": gradient / ours}
+        yield row | {"ours, 5/2": smoother, "scan, 5/2": scale * warm_seconds(_likelihood, *given, 2.5, "scan", repeats=5)}
+
+
+def _scan_once(n: int) -> None:
+    _likelihood(torch.arange(float(n)), torch.randn(n, 1), 2.5, "scan")
+
+
+def scan_memory(lengths: list[int]) -> Rows:
+    """Peak memory of a process that evaluates one Matérn-5/2 likelihood by the scan engine."""
+    for n in lengths:
+        yield {"n": n, "peak GB": isolated(_scan_once, n)[1]}
+
+
+def scan_float32(device: str) -> Rows:
+    """The scan engine in float32 against float64: Matérn-5/2, 100,000 points, unit variance."""
+    x = torch.arange(1e5)
+    for lengthscale, noise in ((10, 0.01), (1e4, 0.01), (10, 1e-4), (1e4, 1e-4)):
+        y = (matern_draws(x, 2.5, torch.tensor([float(lengthscale)])) + noise**0.5 * torch.randn(len(x), 1)).float()
+        found = []
+        for dtype in (torch.float32, torch.float64):
+            process = StateSpace.matern(x.to(device, dtype), 2.5, torch.tensor([lengthscale], device=device, dtype=dtype), engine="scan")
+            found.append([part.double() for part in (process.log_likelihood(y.to(device, dtype), noise), *process.predict(y.to(device, dtype), noise))])
+        (value, mean, variance), (exact, centre, spread) = found
+        errors = [(value - exact) / len(x), (mean - centre) / spread.sqrt(), variance / spread - 1]
+        names = ["log likelihood per point", "mean, in sds", "variance, relative"]
+        yield {"lengthscale": lengthscale, "noise": noise} | {name: float(error.abs().max()) for name, error in zip(names, errors, strict=True)}
+
+
+def _model(base: Any, x: torch.Tensor, y: torch.Tensor, likelihood: Any, kernel: Any) -> Any:
+    class Model(base):
+        def forward(self, x: torch.Tensor) -> Any:
+            law = gpytorch.distributions.MultitaskMultivariateNormal if y.dim() > 1 else gpytorch.distributions.MultivariateNormal
+            return law(x.new_zeros(len(x), *y.shape[1:]), self.kernel(x))
+
+    model = Model(x, y, likelihood)
+    model.kernel = kernel
+    return model
+
+
+def _training_step(model: Any) -> None:
+    kind = tg.ExactMarginalLogLikelihood if isinstance(model, tg.ExactGP) else gpytorch.mlls.ExactMarginalLogLikelihood
+    model.zero_grad()
+    kind(model.likelihood, model)(model(*model.train_inputs), model.train_targets).backward()
+
+
+def multitask(device: str) -> Rows:
+    """Milliseconds for loss and gradient: 500 inputs, 20 outputs, 5 Matérn-5/2 latents."""
+    x, y, latent = torch.linspace(0, 10, 500), torch.randn(500, 20), partial(tg.kernels.StateSpaceMaternKernel, batch_shape=torch.Size([5]))
+    likelihood = partial(gpytorch.likelihoods.MultitaskGaussianLikelihood, 20)
+    peer = gpytorch.kernels.LCMKernel([gpytorch.kernels.MaternKernel() for _ in range(5)], 20)
+    models = {
+        "GPyTorch LCMKernel": _model(gpytorch.models.ExactGP, x, y, likelihood(), peer),
+        "OrthogonalMixingKernel": _model(tg.ExactGP, x, y, likelihood(has_task_noise=False), tg.kernels.OrthogonalMixingKernel(latent(), 20)),
+        "CoregionalizationKernel": _model(tg.ExactGP, x, y, likelihood(), tg.kernels.CoregionalizationKernel(latent(), 20)),
+    }
+    seconds = {name: warm_seconds(_training_step, model.to(device), repeats=7) for name, model in models.items()}
+    for name, each in seconds.items():
+        yield {"kernel": name, "ms": 1e3 * each, "ratio": seconds["GPyTorch LCMKernel"] / each}
+
+
+def million(device: str) -> Rows:
+    """`ExactGP` on a million unsorted points, predicting means and variances at 100,000 more."""
+    x = 1e4 * torch.rand(10**6)
+    kernel = gpytorch.kernels.ScaleKernel(tg.kernels.StateSpaceMaternKernel())
+    model = _model(tg.ExactGP, x, x.sin() + 0.1 * torch.randn_like(x), gpytorch.likelihoods.GaussianLikelihood(), kernel).to(device)
+
+    @torch.no_grad()
+    def predict() -> torch.Tensor:
+        return model.train().eval()(1e4 * torch.rand(10**5, device=device)).variance
+
+    yield {"training step, s": warm_seconds(_training_step, model, repeats=3), "prediction, s": warm_seconds(predict, repeats=1)}
+
+
+def _gpboost_heaton() -> dict[str, float]:
+    import gpboost
+
+    train, truth = data.heaton()
+    sites = np.stack(np.meshgrid(train.lon, train.lat), -1).reshape(-1, 2)
+    y, design = train.values.ravel(), np.c_[np.ones(len(sites)), sites]
+    seen = ~np.isnan(y)
+
+    def run() -> Any:
+        model = gpboost.GPModel(gp_coords=sites[seen], cov_function="exponential", gp_approx="vecchia", num_neighbors=20)
+        model.fit(y[seen], design[seen])
+        return model.predict(gp_coords_pred=sites[~seen], X_pred=design[~seen], predict_var=True)
+
+    found, seconds = timed(run)
+    return tg.scores(truth.values.ravel()[~seen], found["mu"], np.sqrt(found["var"])) | {"seconds": seconds}
+
+
+def _our_heaton() -> dict[str, float]:
+    train, truth = data.heaton()
+    warm_up(train[:60, :60], route="pcg")
+    result, seconds = timed(tg.fill, train)
+    return tg.scores(truth, result.filled, result.std) | {"seconds": seconds}
+
+
+def heaton() -> Rows:
+    """Default `fill` beside GPBoost (Vecchia with 20 neighbours, exponential kernel, linear trend)."""
+    (peer, peer_peak), (ours, peak) = isolated(_gpboost_heaton), isolated(_our_heaton)
+    yield {"method": "GPBoost", **peer, "peak GB": peer_peak}
+    yield {"method": "torch_golf", **ours, "peak GB": peak, "ratio": peer["seconds"] / ours["seconds"]}
+
+
+def matrix_products(name: str) -> Rows:
+    """Matrix products in a default `fill`: their share of the time, and their rate against a 2,000-cube product."""
+    train = getattr(data, name)()[0]
+    warm_up(train[:60, :60], route="pcg")
+    with torch.profiler.profile(with_flops=True, record_shapes=True) as profile:
+        seconds = timed(tg.fill, train)[1]
+    products = [event for event in profile.events() if event.name in ("aten::mm", "aten::bmm")]
+    for dtype, label in ((torch.float32, "float"), (torch.float64, "double")):
+        square, own = torch.randn(2000, 2000, dtype=dtype), [event for event in products if event.input_dtypes[0] == label]
+        spent, peak = sum(event.cpu_time_total for event in own) / 1e6, 16 / warm_seconds(torch.mm, square, square)
+        yield {"dtype": label, "share of time": spent / seconds, "GFLOP/s": sum(event.flops for event in own) / spent / 1e9, "peak GFLOP/s": peak}
+
+
+def _first_fill() -> float:
+    from numba.core import event
+
+    train = data.heaton()[0]
+    with event.install_recorder("numba:compiler_lock") as recorder:
+        warm_up(train[:100, :100], route="pcg")
+    seconds, depth = 0.0, 0
+    for moment, happened in recorder.buffer:
+        depth += 1 if happened.is_start else -1
+        seconds += -moment if happened.is_start and depth == 1 else moment if depth == 0 else 0
+    return seconds
+
+
+def compilation() -> Rows:
+    """Seconds inside numba during a GOLF fill, with an empty cache and then with a full one."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["NUMBA_CACHE_DIR"] = folder
+        yield {"first run": isolated(_first_fill)[0], "later runs": isolated(_first_fill)[0]}

@@ -1,0 +1,26 @@
+"""Lays clouds over the Jacksboro fault elevation grid that matplotlib ships, fills them, and scores the fill."""
+
+import numpy as np
+import xarray as xr
+from matplotlib import cbook
+
+import torch_golf as tg
+
+from .measure import clouds, timed
+
+
+def main() -> None:
+    with cbook.get_sample_data("jacksboro_fault_dem.npz") as sample:
+        truth = xr.DataArray(sample["elevation"].astype(float), dims=("row", "column"), attrs={"units": "m"})
+    cloudy = truth.where(~clouds(truth.shape, 0.25, 8))
+    result, seconds = timed(tg.fill, cloudy, progress=None)
+    print(result)
+    print(f"That took {seconds:.0f} s. Scores under the clouds, in metres (the grid's standard deviation is {np.std(truth.values):.0f}):")
+    for name, value in tg.scores(truth, result.filled, result.std).items():
+        print(f"  {name:15}{value:8.2f}")
+    result.plot("demo.png")
+    print("Wrote demo.png.")
+
+
+if __name__ == "__main__":
+    main()

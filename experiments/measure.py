@@ -1,0 +1,99 @@
+"""Timing, peak memory, and small helpers that the experiments share."""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+import torch_golf as tg
+
+Rows = Iterator[dict[str, Any]]
+
+
+def _with_peak(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, float]:
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(0)
+    warnings.simplefilter("ignore", tg.ConvergenceWarning)  # the tables report R-hat where it matters
+    result, status = function(*args, **kwargs), Path("/proc/self/status")
+    if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
+        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def isolated(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    """The result of a call in a fresh process, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, args, kwargs).result()
+
+
+def rows_of(run: Callable[..., Rows], **settings: Any) -> list[dict[str, Any]]:
+    return list(run(**settings))
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = function(*args, **kwargs)
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - began
+
+
+def warm_seconds(function: Callable[..., Any], *args: Any, repeats: int = 9) -> float:
+    """The median time of a call, after one that is not counted."""
+    return statistics.median([timed(function, *args)[1] for _ in range(repeats + 1)][1:])
+
+
+def warm_up(data: Any, model: str = "golf", **options: Any) -> None:
+    """Loads or compiles the kernels that a fill of this kind uses."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tg.fill(data, model, **{"method": "em", "max_steps": 1, "draws": 2} | options)
+
+
+def sweep_seconds(model: Any, sweeps: int) -> float:
+    """Seconds for each further iteration of a fitted sampler, its running summaries included."""
+    from torch_golf.infer.chains import _accumulate
+
+    state, generator, record = model._kept()[0], torch.Generator().manual_seed(1), {}
+
+    def run(count: int) -> None:
+        for number in range(count):
+            model._step(state, generator, 0)
+            _accumulate(record, model._fields(state), number + 1)
+
+    with torch.no_grad():
+        run(2)
+        return timed(run, sweeps)[1] / sweeps
+
+
+def clouds(shape: tuple[int, ...], share: float, size: float, seed: int = 0) -> np.ndarray:
+    """A mask with patches of many sizes up to about ``size`` cells, drawn anew for each leading index."""
+    stream, flat = np.random.default_rng(seed), (0,) * (len(shape) - 2)
+    cover = sum(k**1.3 * ndimage.gaussian_filter(stream.normal(size=shape), (*flat, k, k), mode="wrap") for k in (size / 8, size / 3, size))
+    return cover > np.quantile(cover, 1 - share)
+
+
+def matern_draws(x: torch.Tensor, nu: float, lengthscale: torch.Tensor) -> torch.Tensor:
+    """``[n, len(lengthscale)]`` unit-variance draws."""
+    return tg.statespace.StateSpace.matern(x, nu, lengthscale).sample(1)[0]
+
+
+def model_scores(model: Any, truth: Any) -> dict[str, float]:
+    found = model.predict()
+    return tg.scores(torch.as_tensor(truth), found.filled, found.filled_variance.sqrt())
+
+
+def worst_r_hat(model: Any) -> float:
+    return max(each["r_hat"] for each in model.diagnostics.values())

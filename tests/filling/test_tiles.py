@@ -1,0 +1,62 @@
+import os
+import signal
+import threading
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+import torch_golf as tg
+from tests.filling.test_fill import scene
+from torch_golf.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning", "default::torch_golf.ApproximationWarning")
+
+
+def test_tiles_are_lazy_announced_and_close_to_the_untiled_fill():
+    _, gappy = scene((70, 90))
+    with dask.config.set(scheduler="synchronous"):
+        with pytest.warns(tg.ApproximationWarning, match="tiles"):
+            tiled = tg.fill(gappy.chunk(32), max_steps=4)
+        assert tiled.filled.chunks is not None
+        whole, filled = tg.fill(gappy, tiled.model), tiled.filled.compute()
+    xr.testing.assert_identical(filled.where(gappy.notnull()), gappy)
+    assert np.sqrt((((filled - whole.filled) / whole.std) ** 2).mean()) < 0.15
+
+
+def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
+    _, gappy = scene((96, 128))
+    gappy.to_netcdf(tmp_path / "in.nc")
+    options = ["fill", str(tmp_path / "in.nc"), "--tile", "32", "--option", "max_steps=2", "-o"]
+    assert CliRunner().invoke(main, [*options, str(tmp_path / "alone.zarr")]).exit_code == 0
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster, set_as_default=False) as client:
+        killed = []
+
+        def kill_one_that_holds_a_tile():
+            for _ in range(3000):
+                busy = [worker for worker, keys in client.has_what().items() if any("fill_tile" in str(key) or "store" in str(key) for key in keys)]
+                if busy:
+                    pid = next(nanny.pid for nanny in cluster.workers.values() if nanny.worker_address == busy[0])
+                    os.kill(pid, signal.SIGKILL)
+                    return killed.append(pid)
+                time.sleep(0.03)
+
+        killer = threading.Thread(target=kill_one_that_holds_a_tile)
+        killer.start()
+        done = CliRunner().invoke(main, [*options, str(tmp_path / "out.nc"), "--scheduler", cluster.scheduler_address])
+        killer.join()
+    assert done.exit_code == 0, done.output
+    assert killed
+    found, expected = xr.load_dataset(tmp_path / "out.nc"), xr.open_zarr(tmp_path / "alone.zarr", consolidated=False).compute()
+    assert found.t.notnull().all()
+    xr.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_other_models_are_refused_with_advice():
+    with pytest.raises(ValueError, match="compute"):
+        tg.fill(xr.DataArray(da.ones((40, 40), chunks=20)), "lmc")

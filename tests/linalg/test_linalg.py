@@ -1,0 +1,88 @@
+import os
+
+import pytest
+import torch
+
+from tests import oracle
+from tests.oracle import close, same_gradients
+from torch_golf import ConvergenceWarning
+from torch_golf.linalg import runtime
+from torch_golf.linalg.eigen import safe_eigh
+from torch_golf.linalg.kronecker import kron_matmul
+from torch_golf.linalg.neighbours import NeighbourPreconditioner, coarse_to_fine
+from torch_golf.linalg.pcg import pcg
+from torch_golf.linalg.stiefel import minimise_on_stiefel
+
+
+def covariance(n=60, noise=0.01):
+    return oracle.matern(torch.arange(n), torch.arange(n), 1.5, 5.0) + noise * torch.eye(n)
+
+
+@pytest.mark.parametrize("single", ["none", "good", "useless"])
+def test_pcg_solves_each_row_to_full_precision(single, device):
+    matrix, rhs = covariance(), torch.randn(3, 60) * torch.tensor([[0], [1e-20], [1e20]])
+    low = {"none": None, "good": lambda x: x @ matrix.float(), "useless": lambda x: -x}[single]
+    found = pcg(lambda x: x @ matrix, rhs, single=low)
+    assert found.converged
+    for row, expected in zip(found.x, torch.linalg.solve(matrix, rhs.T).T, strict=True):
+        torch.testing.assert_close(row, expected, rtol=1e-6, atol=0)
+
+
+def test_pcg_warns_when_it_stops_early():
+    with pytest.warns(ConvergenceWarning, match="3 iterations"):
+        assert not pcg(lambda x: x @ covariance(), torch.randn(1, 60), max_iterations=3).converged
+
+
+def test_the_neighbour_preconditioner_is_exact_with_every_neighbour():
+    lags = [oracle.matern(torch.arange(n), torch.arange(n), 0.5, 2.0) for n in (4, 5)]
+    missing = torch.rand(4, 5) < 0.5
+    cells = coarse_to_fine(missing)
+    expected = torch.kron(*lags).inverse()[cells][:, cells].inverse()
+    factor = NeighbourPreconditioner(torch.outer(lags[0][0], lags[1][0]), cells, neighbours=19)
+    close(factor(torch.eye(len(cells))), expected, 1e-6)
+    assert factor.logdet == pytest.approx(float(expected.logdet()))
+
+
+@pytest.mark.parametrize("n", [7, 100, 101])
+def test_eigenvectors_and_their_gradients(n):
+    lengthscale = torch.tensor(3.0, requires_grad=True)
+    matrix = oracle.matern(torch.arange(n), torch.arange(n), 0.5, lengthscale)
+    (values, vectors), (wanted, axes) = safe_eigh(matrix), torch.linalg.eigh(matrix)
+    close(values, wanted.flip(0))
+    close(vectors.square(), axes.flip(1).square())
+    same_gradients(vectors.square() + values, axes.flip(1).square() + wanted.flip(0), [lengthscale])
+
+
+def test_repeated_eigenvalues_give_finite_gradients():
+    matrix = torch.eye(3, requires_grad=True)
+    assert torch.autograd.grad((safe_eigh(matrix)[1] * torch.randn(3, 3)).sum(), matrix)[0].isfinite().all()
+
+
+def test_kronecker_products():
+    factors, values = [torch.randn(2, 3), torch.randn(4, 1), torch.randn(3, 2)], torch.randn(5, 6)
+    close(kron_matmul(factors, values), values @ torch.kron(torch.kron(*factors[:2]), factors[2]).T)
+
+
+def test_the_stiefel_search_finds_ordered_eigenvectors():
+    matrix, weights = covariance(12), torch.tensor([3.0, 2.0, 1.0])
+    start = torch.linalg.qr(torch.randn(12, 3)).Q
+    found, converged = minimise_on_stiefel(lambda u: (-(u * (matrix @ u) * weights).sum(), -2 * matrix @ u * weights), start)
+    assert converged
+    close(found.abs(), torch.linalg.eigh(matrix)[1].flip(1)[:, :3].abs(), 1e-4)
+
+
+@pytest.mark.parametrize("forked", [False, True])
+def test_parallel_work_is_all_done_and_errors_surface(forked, monkeypatch):
+    monkeypatch.setattr(runtime, "_PROCESS", os.getpid() + forked)
+    done = []
+    runtime.in_parallel(done.append, 3)
+    assert sorted(done) == [0, 1, 2]
+    with pytest.raises(ZeroDivisionError):
+        runtime.in_parallel(lambda part: 1 / part, 2)
+
+
+def test_code_compiles_when_no_cache_folder_is_writable(monkeypatch):
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", lambda self: open("/", "w"))  # noqa: SIM115
+    compiled = runtime.jit(lambda x: x + 1)
+    assert compiled(1) == 2
+    assert compiled.stats.cache_path is None

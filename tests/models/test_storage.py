@@ -1,0 +1,84 @@
+from pathlib import Path
+
+import gpytorch
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import torch_golf as tg
+from tests import oracle
+from tests.models.test_orthogonal import field
+from torch_golf import files
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SAMPLED = [tg.LMC, tg.BCKL, tg.BayesianGOLF, tg.CoxProcess]
+
+
+@pytest.mark.parametrize("name", ["GOLF", "GPPCA", "OILMM", "LMC", "BCKL", "BayesianGOLF", "CoxProcess"])
+def test_files_of_format_1_open_whole(name):
+    """The fixtures stand for users' files: never regenerate them."""
+    model, expected = tg.load(FIXTURES / "format1" / f"{name}.safetensors"), load_file(FIXTURES / "format1" / "predictions.safetensors")
+    assert type(model).__name__ == name
+    found = model.predict()
+    oracle.close(torch.stack([found.filled, found.filled_variance, found.mean]), expected[name], 1e-6)
+    assert model.sample(2, torch.tensor([2.5])).isfinite().all()
+    assert tg.fill(found.filled[:8].masked_fill(torch.eye(8, 4) > 0, torch.nan).round(), model).filled.isfinite().all()
+
+
+def test_newer_truncated_and_pickled_files_are_refused(tmp_path, monkeypatch):
+    model = tg.load(FIXTURES / "format1" / "GOLF.safetensors")
+    with monkeypatch.context() as patch:
+        patch.setattr(files, "FORMAT_VERSION", 99)
+        model.save(tmp_path / "newer")
+    (tmp_path / "cut").write_bytes((tmp_path / "newer").read_bytes()[:-10])
+    torch.save({}, tmp_path / "pickle")
+    for name, message in [("newer", "Upgrade"), ("cut", "truncated"), ("pickle", "not a torch_golf model")]:
+        with pytest.raises(ValueError, match=message):
+            tg.load(tmp_path / name)
+
+
+def test_a_users_kernel_is_saved_by_its_parameters(tmp_path):
+    x, y = torch.rand(14, 2), field()[1]
+    model = tg.LMC(kernel=gpytorch.kernels.RQKernel().initialize(alpha=3.0), warmup=2, samples=4).fit(y, x)
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="kernel="):
+        tg.load(tmp_path / "model")
+    oracle.close(tg.load(tmp_path / "model", kernel=gpytorch.kernels.RQKernel()).predict(x[:2] / 2).mean, model.predict(x[:2] / 2).mean)
+
+
+@pytest.mark.parametrize("stop", [7, 38])
+@pytest.mark.parametrize("kind", SAMPLED)
+def test_a_killed_run_resumes_to_the_same_result(kind, stop, tmp_path, monkeypatch):
+    y = field(24, (6,) if kind is tg.LMC else (30,))[1].abs().round()
+    x = torch.rand(24, 2) if kind is tg.LMC else None
+    options = {"chains": 2, "warmup": 14, "samples": 8}
+    unbroken, steps, step = kind(**options).fit(y, x), [], kind._step
+
+    def dying(self, *args):
+        steps.append(1)
+        if len(steps) == stop:
+            raise KeyboardInterrupt
+        step(self, *args)
+
+    monkeypatch.setattr(kind, "_step", dying)
+    options |= {"checkpoint": tmp_path / "run", "checkpoint_seconds": 0}
+    with pytest.raises(KeyboardInterrupt):
+        kind(**options).fit(y, x)
+    resumed = kind(**options).fit(y, x)
+    assert len(steps) == 45
+    assert all(torch.equal(value, resumed._state[name]) for name, value in unbroken._state.items())
+    with pytest.raises(ValueError, match="other data, options or seed"):
+        kind(**options).fit(y, x, seed=1)
+
+
+@pytest.mark.parametrize("kind", SAMPLED)
+def test_the_shared_sampler_interface(kind):
+    y = field(10, (3,))[1].round()
+    with pytest.warns(tg.ConvergenceWarning, match="R-hat"):
+        model = kind(chains=2, warmup=3, samples=6, keep=4).fit(y)
+    assert dict(model.to_arviz().posterior.sizes).items() >= {"chain": 2, "draw": 6}.items()
+    assert set(model.diagnostics) == set(model.trace)
+    draws = model.sample(9, noise=False, seed=0)
+    assert len(draws.flatten(1).unique(dim=0)) == 9
+    assert torch.equal(draws, model.sample(9, noise=False, seed=0))
