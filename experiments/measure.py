@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
-import statistics
 import sys
 import time
 import warnings
@@ -51,8 +50,8 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
 
 
 def warm_seconds(function: Callable[..., Any], *args: Any, repeats: int = 9) -> float:
-    """The median time of a call, after one that is not counted."""
-    return statistics.median([timed(function, *args)[1] for _ in range(repeats + 1)][1:])
+    """The shortest time of a call, after one that is not counted. Other load only ever adds time."""
+    return min([timed(function, *args)[1] for _ in range(repeats + 1)][1:])
 
 
 def warm_up(data: Any, model: str = "golf", **options: Any) -> None:

@@ -23,11 +23,13 @@ INPUTS = {
 }
 
 
-@pytest.fixture(params=["compiled", "scan"])
-def engine(request, device):
+@pytest.fixture(params=["compiled", "scan", "unrolled scan"])
+def engine(request, device, monkeypatch):
     if request.param == "compiled" and device.type != "cpu":
         pytest.skip("the compiled engine runs on the CPU only")
-    return request.param
+    if request.param == "unrolled scan":  # the algebra that long series use
+        monkeypatch.setattr("torch_golf.statespace.scan.small._FEW", 0)
+    return request.param.split()[-1]
 
 
 def build(x, nus, engine, series=5):
@@ -167,7 +169,7 @@ def test_scan_on_meta_has_log_depth_and_linear_work():
             process.matmul(process.sample(2))
         return counter
 
-    small, middle, large = count(2**8), count(2**10), count(2**12)
+    small, middle, large = count(2**14), count(2**16), count(2**18)
     assert 0 < large.calls - middle.calls == middle.calls - small.calls
     assert large.elements < 4.1 * middle.elements
 
@@ -184,3 +186,13 @@ def test_scan_on_meta_has_log_depth_and_linear_work():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         StateSpace.matern(*arguments)
+
+
+def test_the_scan_engine_compiles_as_one_graph():
+    def loss(x, y, lengthscale):
+        return StateSpace.matern(x, 1.5, lengthscale, engine="scan").log_likelihood(y, 0.1).sum()
+
+    given = (torch.rand(20), oracle.with_gaps(torch.randn(20, 2)), torch.ones(2, requires_grad=True))
+    found, expected = torch.compile(loss, fullgraph=True, backend="aot_eager")(*given), loss(*given)
+    close(found, expected)
+    same_gradients(found, expected, given[2:])

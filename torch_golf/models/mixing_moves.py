@@ -1,6 +1,6 @@
 """Updates of the LMC's mixing matrix ``A`` and its mask. Entries have standard normal priors.
 
-The matrices are tiny and the moves many, so this is NumPy.
+The matrices are tiny and the moves many, so this is NumPy and numba.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
 from ..infer.moves import slice_step
+from ..linalg.runtime import jit
 
 
 def admissible(mask: np.ndarray) -> bool:
@@ -20,19 +21,25 @@ def admissible(mask: np.ndarray) -> bool:
     return bool(structural_rank(csr_array(mask)) == len(mask))
 
 
-def _entry_likelihood(
-    inverse: np.ndarray, grams: np.ndarray, n: int, i: int, j: int
-) -> Callable[[float], float]:
+@jit
+def _entry_terms(inverse: np.ndarray, grams: np.ndarray, i: int, j: int) -> tuple[float, float, float]:
+    linear = square = 0.0
+    for latent in range(len(inverse)):
+        for a in range(len(inverse)):
+            pulled = 0.0
+            for b in range(len(inverse)):
+                pulled += grams[latent, a, b] * inverse[j, b]
+            linear += inverse[latent, i] * inverse[latent, a] * pulled
+            square += inverse[latent, i] ** 2 * inverse[j, a] * pulled
+    return linear, square, inverse[j, i]
+
+
+def _entry_likelihood(inverse: np.ndarray, grams: np.ndarray, n: int, i: int, j: int) -> Callable[[float], float]:
     """The change in the field's log density when ``A[i, j]`` changes, by Sherman-Morrison.
 
     ``grams[l]`` is ``V' R_l^-1 V``, so no evaluation depends on the number of sites.
     """
-    column, pulled = inverse[:, i], grams @ inverse[j]
-    linear, square, pivot = (
-        float(column @ (pulled * inverse).sum(1)),
-        float(column**2 @ (pulled @ inverse[j])),
-        float(inverse[j, i]),
-    )
+    linear, square, pivot = _entry_terms(inverse, grams, i, j)
 
     def change(delta: float) -> float:
         factor = 1 + delta * pivot
@@ -44,9 +51,13 @@ def _entry_likelihood(
     return change
 
 
+@jit
 def _set_entry(mixing: np.ndarray, inverse: np.ndarray, i: int, j: int, value: float) -> None:
-    delta = value - mixing[i, j]
-    inverse -= (delta / (1 + delta * inverse[j, i]) * inverse[:, i])[:, None] * inverse[j]
+    delta, row = value - mixing[i, j], inverse[j].copy()
+    for a in range(len(inverse)):
+        weight = delta / (1 + delta * row[i]) * inverse[a, i]
+        for b in range(len(inverse)):
+            inverse[a, b] -= weight * row[b]
     mixing[i, j] = value
 
 

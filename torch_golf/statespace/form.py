@@ -78,7 +78,9 @@ def stationary(order: int, i: int, j: int) -> float:
 def correlation(ops: Any, term: Term, distance: Scalar, rate: Scalar, frequency: Scalar) -> Scalar:
     """The term's correlation at a non-negative distance."""
     x = rate * distance
-    value = ops.exp(-x) * (1.0 if term.order == 1 else 1 + x if term.order == 2 else 1 + x + x * x / 3)
+    value = ops.exp(-x)
+    if term.order > 1:
+        value = value * (1 + x if term.order == 2 else 1 + x + x * x / 3)
     return value * ops.cos(frequency * distance) if term.oscillates else value
 
 

@@ -38,8 +38,8 @@ class Engine(Protocol):
     def tabulate(self, chain: Chain) -> Tensor:
         """The table of `form.discretise` rows."""
 
-    def quad_logdet(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
-        """``y' S^-1 y`` and ``log|S|``, each ``[R, B]``. NaN is missing. Needs no table."""
+    def likelihood(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``y' S^-1 y``, ``log|S|`` and the number of points, each ``[R, B]``. NaN is missing. Needs no table."""
 
     def gains(self, chain: Chain, noise: Tensor, length: int) -> Tensor:
         """``[n, D + 2, B]``: the predicted covariance of state and process, the precision of the

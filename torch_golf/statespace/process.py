@@ -136,19 +136,15 @@ class StateSpace:
 
     def quad_logdet(self, data: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
         """``y' S^-1 y`` and ``log|S|`` over the points that are not NaN, each ``[..., B]``."""
-        quad, logdet = self._backend.quad_logdet(self._chain, self._noise(noise), self._sorted(data))
+        quad, logdet, _ = self._backend.likelihood(self._chain, self._noise(noise), self._sorted(data))
         shape = (*data.shape[:-2], self.series)
         return quad.to(data.dtype).reshape(shape), logdet.to(data.dtype).reshape(shape)
 
     def log_likelihood(self, data: Tensor, noise: Tensor | float) -> Tensor:
         """``[..., B]`` log densities. NaN in the data, or infinite noise, marks a missing point."""
-        quad, logdet = self.quad_logdet(data, noise)
-        count: Tensor | int = data.shape[-2]
-        absent = noise.isinf() if isinstance(noise, Tensor) else torch.full((), math.isinf(noise))
-        # Counting gaps costs as much as the filter, so first ask cheaply whether there are any.
-        if self.engine == "scan" or data.detach().sum().isnan() or absent.any():
-            count = count - (data.isnan() | absent).sum(-2).to(data.dtype)
-        return -0.5 * (quad + logdet + math.log(2 * math.pi) * count)
+        quad, logdet, count = self._backend.likelihood(self._chain, self._noise(noise), self._sorted(data))
+        density = torch.add(quad + logdet, count, alpha=math.log(2 * math.pi)) * -0.5
+        return density.to(data.dtype).reshape(*data.shape[:-2], self.series)
 
     def matmul(self, data: Tensor) -> Tensor:
         """The noise-free covariance times the data."""

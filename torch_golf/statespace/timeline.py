@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -25,16 +27,17 @@ class Timeline:
         self.order: Tensor | None = None
         self.index: Tensor | None = None
         steps = _steps(inputs)
-        if not inspect or not steps.min() >= 0:
+        low, high = _extremes(steps) if inspect else (-1.0, 0.0)
+        if not low >= 0:
             inputs, self.order = inputs.sort(dim=0, stable=True)
             steps = _steps(inputs)
-        if inspect and not bool(inputs[0].isfinite().all() & inputs[-1].isfinite().all()):
+            low, high = _extremes(steps) if inspect else (low, high)
+        if not high < math.inf:
             raise ValueError("Inputs contain NaN or infinity. Mark gaps in the targets, not in the inputs.")
-        if inspect and steps.shape[1] == 1 and not steps.requires_grad:
-            probed = len(steps[:_PROBE].unique())
-            if probed == 1 and bool((steps == steps[0]).all()):
-                steps = steps[:1]
-            elif probed <= _PROBE // 4 < len(steps) <= 100_000:
+        if inspect and not steps.requires_grad:
+            if low == high:
+                steps = steps[:1, :1]
+            elif steps.shape[1] == 1 and len(steps[:_PROBE].unique()) <= _PROBE // 4 < len(steps) <= 100_000:
                 distinct, self.index = steps[:, 0].unique(return_inverse=True)
                 steps = distinct[:, None]
         self.steps = steps
@@ -56,7 +59,12 @@ class Timeline:
         return torch.empty_like(values).scatter_(-2, self.order.expand_as(values), values)
 
 
+def _extremes(steps: Tensor) -> tuple[float, float]:
+    values = steps.detach().numpy()
+    return float(values.min()), float(values.max())
+
+
 def _steps(inputs: Tensor) -> Tensor:
     # The chain starts stationary, so any first step is right. Repeating the second keeps even grids even.
     steps = inputs[1:] - inputs[:-1]
-    return torch.cat([steps[:1] if len(steps) else torch.zeros_like(inputs), steps])
+    return torch.cat([steps[:1] if len(steps) else inputs - inputs, steps])

@@ -107,28 +107,26 @@ class _Lanes:
         scale = builder.bitcast(builder.shl(exponent, self.constant(52, self.bits)), self.real)
         return builder.fmul(self._polynomial(rest, [1 / math.factorial(k) for k in range(14)]), scale)
 
-    def _log(self, x: Any) -> Any:
-        """For finite float64; NaN unless ``x > 0``."""
-        builder, bits, one = self.builder, self.bits, self.constant(1)
-        raw, shift = builder.bitcast(x, bits), self.constant(52, bits)
-        power = builder.ashr(builder.sub(raw, self.constant(0x3FE6A09E667F3BCD, bits)), shift)  # sqrt(1/2)
-        mantissa = builder.bitcast(builder.sub(raw, builder.shl(power, shift)), self.real)
-        ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
-        series = self._polynomial(builder.fmul(ratio, ratio), [2 / (2 * k + 1) for k in range(10)])
-        small = builder.trunc(power, ir.VectorType(_I32, self.width) if self.width > 1 else _I32)
-        whole = builder.fmul(builder.sitofp(small, self.real), self.constant(math.log(2)))
+    def _exponent(self, x: Any) -> Any:
+        """``floor(log2(x))`` for float64; NaN unless ``x > 0``."""
+        builder, bits = self.builder, self.bits
+        biased = builder.lshr(builder.bitcast(x, bits), self.constant(52, bits))
+        shifted = builder.bitcast(builder.or_(biased, self.constant(0x433 << 52, bits)), self.real)
         positive = builder.fcmp_ordered(">", x, self.constant(0))
-        return builder.select(positive, self._fma(ratio, series, whole), self.constant(math.nan))
+        return builder.select(positive, builder.fsub(shifted, self.constant(2**52 + 1023)), self.constant(math.nan))
+
+    def _mantissa(self, x: Any) -> Any:
+        builder, bits = self.builder, self.bits
+        fraction = builder.and_(builder.bitcast(x, bits), self.constant(2**52 - 1, bits))
+        return builder.bitcast(builder.or_(fraction, self.constant(1023 << 52, bits)), self.real)
 
     def apply(self, op: str, args: list[Any]) -> Any:
         builder = self.builder
         match op:
             case "add" | "sub" | "mul" | "div" | "neg":
                 return getattr(builder, "f" + op)(*args, flags=_FUSE)
-            case "exp":
-                return self._exp(*args)
-            case "log":
-                return self._log(*args)
+            case "exp" | "exponent" | "mantissa":
+                return getattr(self, f"_{op}")(*args)
             case "cos" | "sin":
                 name = f"llvm.{op}.{f'v{self.width}' if self.width > 1 else ''}f{8 * self.itemsize}"
                 signature = ir.FunctionType(self.real, [self.real])

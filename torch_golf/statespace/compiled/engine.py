@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,15 +17,15 @@ from .recurrence import recur
 
 
 @cache
-def _start_weights(form: Form, zeros: int) -> list[list[float]]:
+def _start_weights(form: Form, zeros: int) -> np.ndarray:
     units = [[float(k == term) for k in range(len(form))] for term in range(len(form))]
     matrices = [stationary_covariance(form, unit) for unit in units]
     weights = [[matrix[i][j] for matrix in matrices] for i, j in steps.triangle(state_size(form))]
-    return weights + [[0.0] * len(form)] * zeros
+    return np.array(weights + [[0.0] * len(form)] * zeros)
 
 
 def _stationary_start(chain: Chain, zeros: int = 0) -> Tensor:
-    return (chain.parameters.new_tensor(_start_weights(chain.form, zeros)) @ chain.variances)[None]
+    return (torch.from_numpy(_start_weights(chain.form, zeros)).to(chain.parameters) @ chain.variances)[None]
 
 
 def _linear(step: Callable[..., Any], chain: Chain, *inputs: Tensor, reverse: bool = False) -> Tensor:
@@ -39,9 +40,10 @@ class CompiledEngine:
         inputs = [chain.steps[None, :, None], chain.parameters[None, None]]
         return recur(steps.tabulate, chain.form, start, inputs, len(chain.steps))[1][0]
 
-    def quad_logdet(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    def likelihood(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sides, n, _ = data.shape
-        start = _stationary_start(chain, state_size(chain.form) + 2).expand(sides, -1, -1)
+        start = _stationary_start(chain, state_size(chain.form) + 4)
+        start[:, -4] = 1
         step: Callable[..., Any]
         if len(chain.steps) == n and chain.index is None:  # a table would cost more to store than to redo
             step = steps.likelihood_from_steps
@@ -49,8 +51,9 @@ class CompiledEngine:
         else:
             step, inputs = steps.likelihood, [self.tabulate(chain)[None]]
         inputs += [noise[None, :, None], data[:, :, None]]
-        quad, logdet = recur(step, chain.form, start, inputs, n, chain.index)[0][:, -2:].unbind(1)
-        return quad, logdet
+        totals = recur(step, chain.form, start.expand(sides, -1, -1), inputs, n, chain.index)[0]
+        product, logdet, quad, count = totals[:, -4:].unbind(1)
+        return quad, logdet + product.detach().log(), count
 
     def gains(self, chain: Chain, noise: Tensor, length: int) -> Tensor:
         inputs = [chain.rows[None], noise[None, :, None]]

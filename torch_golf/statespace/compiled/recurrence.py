@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..form import Form
-from .emit import FIXED, LANES, PITCH, SOURCE, STEP, TABLE, TARGET, Access, Body, register
+from .emit import FIXED, LANES, PITCH, SOURCE, STEP, TABLE, TARGET, VECTOR_BYTES, Access, Body, register
 from ...linalg.runtime import in_parallel
 from .sweeps import SEGMENT, backward_sweep, forward_sweep
 from .trace import Graph, ancestors, differentiate
@@ -98,7 +98,8 @@ def _launch(
     blocks = -(-series // LANES)
     if sides % threads:
         blocks = -(-blocks // threads) * threads
-    lanes = -(-series // (8 * blocks)) * 8
+    width = VECTOR_BYTES // size
+    lanes = -(-series // (width * blocks)) * width
     tasks = sides * -(-series // lanes)
     parts = min(threads, tasks)
     fixed = (tuple(operands), index, carry.numpy(), marks.numpy())

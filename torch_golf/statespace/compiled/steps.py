@@ -58,15 +58,18 @@ def tabulate(ops: Any, form: Form, carry: Vector, step: Vector, parameters: Vect
 
 def likelihood(ops: Any, form: Form, carry: Vector, row: Vector, noise: Vector, y: Vector) -> Result:
     size = state_size(form)
-    *state, quad, logdet = carry
+    *state, product, logdet, quad, count = carry
     used = ops.where_nan(y[0], math.inf, noise[0])
     upper, cross, spread = _update(form, state[:-size], row, used)
     mean = advance(form, row, state[-size:])
     error = ops.where_nan(y[0], 0.0, y[0]) - _observe(form, mean)
     weighted = error * (1.0 / spread)
     mean = [m + c * weighted for m, c in zip(mean, cross, strict=True)]
-    logdet += ops.where_less(_LARGEST, used, 0.0, ops.log(spread))
-    return [*upper, *mean, quad + error * weighted, logdet], []
+    # A logarithm would cost a third of the step, so keep a running product and move its exponent out.
+    product, power = ops.frexp(product * ops.where_less(_LARGEST, used, 1.0, spread))
+    logdet += ops.with_slope(power * math.log(2), spread, 1.0 / spread)
+    count += ops.where_less(_LARGEST, used, 0.0, 1.0)
+    return [*upper, *mean, product, logdet, quad + error * weighted, count], []
 
 
 def likelihood_from_steps(

@@ -54,8 +54,9 @@ class Graph:
     def exp(self, x: Symbol) -> Symbol:
         return self.node("exp", x)
 
-    def log(self, x: Symbol) -> Symbol:
-        return self.node("log", x)
+    def frexp(self, x: Symbol) -> tuple[Symbol, Symbol]:
+        """A mantissa in [1, 2) and a power of two. Neither has a derivative."""
+        return self.node("mantissa", x), self.node("exponent", x)
 
     def cos(self, x: Symbol) -> Symbol:
         return self.node("cos", x)
@@ -102,8 +103,6 @@ def _pull_back(node: Symbol, adjoint: Any) -> list[tuple[Any, Any]]:
             return [(args[0], share), (args[1], -(share * node))]
         case "exp":
             return [(args[0], adjoint * node)]
-        case "log":
-            return [(args[0], adjoint * (1.0 / args[0]))]
         case "cos":
             return [(args[0], -(adjoint * graph.sin(args[0])))]
         case "sin":

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from ..form import discretise, readout, state_size
 from ..interface import Chain
 from ..matrices import TensorOps, noise_matrices, stationary_matrices, transition_matrices
-from .prefix import linear_states, observe, predicted_cross
+from .prefix import Element, in_runs, kalman_filter, linear_states, observe
 from .small import product, transpose
 
 _ABSENT = 1e18  # stands in for infinite noise, whose gradients would be NaN
@@ -38,35 +37,43 @@ def _filter_maps(chain: Chain, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return torch.addcmul(moves, gain, seen, value=-1), gain, seen
 
 
+def _finite(chain: Chain, noise: Tensor, missing: Tensor) -> Tensor:
+    return torch.where(missing, _ABSENT * (1 + chain.variances.detach().sum(0)), noise)
+
+
+def _filter(chain: Chain, noise: Tensor, data: Tensor) -> list[Element]:
+    form, table, n = chain.form, _table(chain), len(noise)
+    parts = [(transition_matrices(form, table), 0.0), (noise_matrices(form, table), 0.0), (noise, 1.0), (data, 0.0)]
+    steps = list(zip(*(in_runs(values, n, fill) for values, fill in parts), strict=True))
+    return kalman_filter(steps, stationary_matrices(form, chain.variances)[:, :, None], readout(form))
+
+
 class ScanEngine:
     def tabulate(self, chain: Chain) -> Tensor:
         row = discretise(TensorOps, chain.form, chain.steps, list(chain.parameters))
         return torch.stack(row).transpose(0, 1)
 
-    def quad_logdet(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    def likelihood(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sides, n, series = data.shape
         chain = replace(chain, table=self.tabulate(chain))
         if sides > 1:  # each may have its own gaps, so each needs its own gains
             chain = replace(chain, table=chain.rows.tile(sides), parameters=chain.parameters.tile(sides))
             noise, data = noise.tile(sides), data.transpose(0, 1).reshape(1, n, -1)
         missing = data[0].isnan() | noise.isinf()
-        gains = self.gains(chain, torch.where(missing, math.inf, noise), n)
-        errors = self.innovations(chain, gains, torch.where(missing, 0.0, data))[0]
-        quad = (errors.square() * gains[:, -2]).sum(0)
-        logdet = -torch.where(missing, 1.0, gains[:, -2]).log().sum(0)
-        return quad.view(sides, series), logdet.view(sides, series)
+        found = _filter(chain, _finite(chain, noise, missing), torch.where(missing, 0.0, data)[None])
+        seen = in_runs((~missing).to(data.dtype), n, 0.0)
+        precisions, errors = (torch.stack([each[k][0, 0] for each in found]) for k in (1, 2))
+        weights = torch.stack(seen)
+        totals = (weights * precisions * errors.square(), -weights * precisions.log(), weights)
+        quad, logdet, count = (total.flatten(0, 1).sum(0).view(sides, series) for total in totals)
+        return quad, logdet, count
 
     def gains(self, chain: Chain, noise: Tensor, length: int) -> Tensor:
-        form, table, missing = chain.form, _table(chain), noise.isinf()
-        noise = torch.where(missing, _ABSENT * (1 + chain.variances.detach().sum(0)), noise)
-        cross = predicted_cross(
-            transition_matrices(form, table),
-            noise_matrices(form, table),
-            noise.expand(length, -1),
-            stationary_matrices(form, chain.variances)[:, :, None],
-            readout(form),
-        )[:, 0]
-        precision = (observe(cross, readout(form)) + noise).reciprocal()
+        missing = noise.isinf()
+        noise = _finite(chain, noise, missing).expand(length, -1)
+        found = _filter(chain, noise, noise.new_empty(1, 0, *noise.shape))
+        cross = torch.stack([each[0][:, 0] for each in found], -2).flatten(1, 2)[:, :length]
+        precision = (observe(cross, readout(chain.form)) + noise).reciprocal()
         return torch.cat([cross, precision * ~missing, noise * precision]).transpose(0, 1)
 
     def innovations(self, chain: Chain, gains: Tensor, data: Tensor, invert: bool = False) -> Tensor:

@@ -26,8 +26,8 @@ def _entry_states(
         return start
     if n % 2:  # the last map is never applied, so any padding will do
         elements = tuple(pad(part, (0, 0, 0, 1)) for part in elements)
-    first = tuple(part[..., 0::2, :].contiguous() for part in elements)
-    second = tuple(part[..., 1::2, :].contiguous() for part in elements)
+    halves = (part.unflatten(-2, ((n + 1) // 2, 2)).movedim(-2, 0).contiguous().unbind(0) for part in elements)
+    first, second = zip(*halves, strict=True)
     even = _entry_states(compose(first, second), start, compose, apply) if n > 2 else start
     return torch.stack([even, apply(first, even)], -2).flatten(-3, -2)[..., :n, :]
 
@@ -53,20 +53,28 @@ def linear_states(maps: Tensor, offsets: Tensor, congruence: bool = False, rever
 
 
 def _compose_filters(first: Element, second: Element) -> Element:
-    """The covariance part of the filtering elements of Särkkä and García-Fernández (2021)."""
-    (move, spread, information), (next_move, next_spread, next_information) = first, second
-    system = product(spread, next_information, identity_like(move))
-    damped, narrowed = solve(system, torch.cat([move, spread], 1)).chunk(2, 1)
+    """The filtering elements of Särkkä and García-Fernández (2021): their A, C, J, b and eta."""
+    move, spread, information, offset, pull = first
+    next_move, next_spread, next_information, next_offset, next_pull = second
+    size, system = len(move), product(spread, next_information, identity_like(move))
+    solved = solve(system, torch.cat([move, spread, product(spread, next_pull, offset)], 1))
+    moved, damped = product(next_move, solved), transpose(solved[:, :size])
     return (
-        product(next_move, damped),
-        _apply_congruence((next_move, next_spread), narrowed),
-        product(transpose(damped), product(next_information, move), information),
+        moved[:, :size],
+        product(moved[:, size : 2 * size], transpose(next_move), next_spread),
+        product(damped, product(next_information, move), information),
+        moved[:, 2 * size :] + next_offset,
+        product(damped, next_pull - product(next_information, offset), pull),
     )
 
 
-def _apply_filter(element: Element, covariance: Tensor) -> Tensor:
-    system = product(covariance, element[2], identity_like(covariance))
-    return _apply_congruence(element, solve(system, covariance))
+def _apply_filter(element: Element, state: Tensor) -> Tensor:
+    """The state is the covariance, with the mean beside it."""
+    (move, spread, information, offset, pull), size = element, len(state)
+    covariance, mean = state[:, :size], state[:, size:]
+    system = product(covariance, information, identity_like(covariance))
+    moved = product(move, solve(system, torch.cat([covariance, product(covariance, pull, mean)], 1)))
+    return torch.cat([product(moved[:, :size], transpose(move), spread), moved[:, size:] + offset], 1)
 
 
 def observe(states: Tensor, readout: list[int]) -> Tensor:
@@ -77,38 +85,44 @@ def observe(states: Tensor, readout: list[int]) -> Tensor:
     return total[None]
 
 
-def predicted_cross(moves: Tensor, added: Tensor, noise: Tensor, start: Tensor, readout: list[int]) -> Tensor:
-    """``P h`` before each update, ``[D, 1, n, B]``. Moves and added noise may be constant in time.
+def in_runs(values: Tensor, n: int, fill: float) -> list[Tensor]:
+    """The first step of every run, then the second, and so on. ``values`` may be constant in time."""
+    if values.shape[-2] < n:
+        return [values] * _RUN
+    runs = (pad(values, (0, 0, 0, -n % _RUN), value=fill) if n % _RUN else values).unflatten(-2, (-(-n // _RUN), _RUN))
+    return list(runs.movedim(-2, 0).contiguous().unbind(0))
 
-    Leaves of the scan are short runs, built by rank-one updates that need no inverse.
+
+def kalman_filter(steps: list[Element], start: Tensor, readout: list[int]) -> list[Element]:
+    """For each position in the runs: ``P h`` before the update, the innovation's precision, and the innovation.
+
+    A step is the transition, the process noise, the noise, and ``[1, 0 or 1, runs, B]`` data. The
+    leaves of the scan are the runs, built by rank-one updates that need no inverse.
     """
-    n = noise.shape[-2]
 
-    def by_position(values: Tensor, fill: float) -> list[Tensor]:
-        if values.shape[-2] < n:
-            return [values] * _RUN
-        runs = pad(values, (0, 0, 0, -n % _RUN), value=fill).unflatten(-2, (-1, _RUN))
-        return list(runs.movedim(-2, 0).contiguous().unbind(0))
-
-    def update(covariance: Tensor, step: Element) -> tuple[Tensor, Tensor, Tensor]:
-        predicted = _apply_congruence(step, covariance)
-        cross = transpose(observe(predicted, readout))
+    def update(covariance: Tensor, mean: Tensor, step: Element) -> Element:
+        predicted, mean = _apply_congruence(step, covariance), product(step[0], mean)
+        cross, error = transpose(observe(predicted, readout)), step[3] - observe(mean, readout)
         precision = (observe(cross, readout) + step[2]).reciprocal()
-        return torch.addcmul(predicted, cross * precision, transpose(cross), value=-1), cross, precision
+        gain = cross * precision
+        covariance = predicted.addcmul(gain, transpose(cross), value=-1)
+        return covariance, mean.addcmul(gain, error), gain, cross, precision, error
 
-    steps = list(zip(by_position(moves, 0.0), by_position(added, 0.0), by_position(noise, 1.0), strict=True))
-    spread = information = start.new_zeros(*start.shape[:2], -(-n // _RUN), start.shape[-1])
-    move = spread + identity_like(spread)
+    size, data = len(start), steps[0][3]
+    spread = information = start.new_zeros(size, size, *data.shape[2:])
+    move, offset = spread + identity_like(spread), start.new_zeros(size, *data.shape[1:])
+    pull = offset
     for step in steps:
-        spread, cross, precision = update(spread, step)
+        spread, offset, gain, _, precision, error = update(spread, offset, step)
         move = product(step[0], move)
         seen = observe(move, readout)
-        weighted = seen * precision
-        information = torch.addcmul(information, transpose(seen), weighted)
-        move = torch.addcmul(move, cross, weighted, value=-1)
-    covariance = _entry_states((move, spread, information), start, _compose_filters, _apply_filter)
-    crosses = []
+        weighted = transpose(seen * precision)
+        information, pull = information.addcmul(weighted, seen), pull.addcmul(weighted, error)
+        move = move.addcmul(gain, seen, value=-1)
+    first = torch.cat([start, torch.zeros_like(offset[..., :1, :])], 1)
+    state = _entry_states((move, spread, information, offset, pull), first, _compose_filters, _apply_filter)
+    covariance, mean, found = state[:, :size], state[:, size:], []
     for step in steps:
-        covariance, cross, _ = update(covariance, step)
-        crosses.append(cross)
-    return torch.stack(crosses, -2).flatten(-3, -2)[..., :n, :]
+        covariance, mean, _, *results = update(covariance, mean, step)
+        found.append(tuple(results))
+    return found

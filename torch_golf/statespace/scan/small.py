@@ -10,10 +10,14 @@ import torch
 from torch import Tensor
 
 _UNROLLED_UP_TO = 6
+_FEW = 400  # matrices; near the top of a scan, the number of calls matters more than the work
 
 
 def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     """``a @ b + plus``."""
+    if b.shape[-2] * b.shape[-1] <= _FEW and a.shape[1] > 1:
+        result = (a.unsqueeze(2) * b).sum(1)
+        return result if plus is None else result + plus
     columns, rows = a.unsqueeze(2).unbind(1), b.unbind(0)
     result = columns[0] * rows[0] if plus is None else torch.addcmul(plus, columns[0], rows[0])
     for column, row in zip(columns[1:], rows[1:], strict=True):
@@ -36,7 +40,7 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
     The adjugate formula is shorter, but it cancels catastrophically when the noise is small.
     """
     size = a.shape[0]
-    if size > _UNROLLED_UP_TO:
+    if size > _UNROLLED_UP_TO or a.shape[-2] * a.shape[-1] <= _FEW:
         found = torch.linalg.solve_ex(a.movedim((0, 1), (-2, -1)), b.movedim((0, 1), (-2, -1))).result
         return found.movedim((-2, -1), (0, 1))
     rows = list(torch.cat([a, b], 1).unbind(0))
