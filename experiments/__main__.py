@@ -27,17 +27,25 @@ def main(config: Path, only: tuple[str, ...], device: str) -> None:
     for name in only or cases:
         settings = dict(cases[name])
         module, function = settings.pop("run").split(".")
-        run, published = getattr(import_module(f"experiments.{module}"), function), settings.pop("published", [])
+        run, published = (
+            getattr(import_module(f"experiments.{module}"), function),
+            settings.pop("published", []),
+        )
         if "device" in inspect.signature(run).parameters:
             settings["device"] = device
         elif device != "cpu":
             continue
         began = time.perf_counter()
         rows, peak = isolated(rows_of, run, **settings)
-        click.echo(f"\n{name}: {inspect.getdoc(run)}\n({time.perf_counter() - began:.0f} s in all, peak {peak:.2f} GB)")
+        click.echo(
+            f"\n{name}: {inspect.getdoc(run)}\n({time.perf_counter() - began:.0f} s "
+            f"in all, peak {peak:.2f} GB)"
+        )
         for title, part in (("", rows), ("Published:\n", published)):
             if part:
-                click.echo(title + pd.DataFrame(part).to_string(index=False, na_rep="", float_format="{:.4g}".format))
+                click.echo(
+                    title + pd.DataFrame(part).to_string(index=False, na_rep="", float_format="{:.4g}".format)
+                )
 
 
 if __name__ == "__main__":

@@ -19,10 +19,17 @@ from torch_golf.operators.sum_kronecker import operator_mode_product, prefers_de
 from . import data
 from .measure import Rows, clouds, matern_draws, model_scores, sweep_seconds, timed, warm_seconds
 
-VARIANTS = {"BCKL": {}, "BKTF": {"components": 0}, "BPTF": {"components": 0, "kernelized": False}, "tapering": {"rank": 0}}
+VARIANTS = {
+    "BCKL": {},
+    "BKTF": {"components": 0},
+    "BPTF": {"components": 0, "kernelized": False},
+    "tapering": {"rank": 0},
+}
 
 
-def _fits(methods: list[str], options: dict[str, Any], *given: Any, **named: Any) -> Iterator[tuple[dict[str, Any], Any]]:
+def _fits(
+    methods: list[str], options: dict[str, Any], *given: Any, **named: Any
+) -> Iterator[tuple[dict[str, Any], Any]]:
     for method in methods:
         model, seconds = timed(tg.BCKL(**options | VARIANTS[method]).fit, *given, **named)
         yield {"method": method, "seconds": seconds}, model
@@ -32,9 +39,20 @@ def synthetic(methods: list[str], warmup: int, samples: int) -> Rows:
     """The nonstationary field of section 5.1."""
     s = torch.linspace(-1, 3, 100)
     first, second = s * (torch.sin(2 * s) + 2), 0.2 * s * (99 * (s + 1)).sqrt() + 4
-    truth = torch.cos(4 * (first[:, None] + second)) + torch.sin(4 * (first - second[:, None])) + 0.1 * torch.randn(100, 100)
+    truth = (
+        torch.cos(4 * (first[:, None] + second))
+        + torch.sin(4 * (first - second[:, None]))
+        + 0.1 * torch.randn(100, 100)
+    )
     hidden = torch.rand(100, 100) < torch.where((s[:, None] < 1) == (s < 1), 0.6, 0.8)
-    options = {"rank": 10, "nu": math.inf, "taper": "bohman", "taper_range": 10, "warmup": warmup, "samples": samples}
+    options = {
+        "rank": 10,
+        "nu": math.inf,
+        "taper": "bohman",
+        "taper_range": 10,
+        "warmup": warmup,
+        "samples": samples,
+    }
     for row, model in _fits(methods, options, truth.masked_fill(hidden, torch.nan), s, s):
         yield row | model_scores(model, truth)
 
@@ -43,9 +61,20 @@ def seattle(patterns: list[str], methods: list[str], options: dict[str, Any]) ->
     """Hourly speeds as sensor x hour x day, with a graph kernel over the sensors."""
     speeds, seen, graph = data.seattle()
     stream = np.random.default_rng(0)
-    masks = {"given": seen, "30% whole days": stream.random((323, 1, 30)) > 0.3, "50% blackouts": stream.random((1, 24, 30)) > 0.5}
+    masks = {
+        "given": seen,
+        "30% whole days": stream.random((323, 1, 30)) > 0.3,
+        "50% blackouts": stream.random((1, 24, 30)) > 0.5,
+    }
     for pattern in patterns:
-        for row, model in _fits(methods, options, np.where(masks[pattern], speeds, np.nan), None, [np.arange(24), None], graphs={0: graph}):
+        for row, model in _fits(
+            methods,
+            options,
+            np.where(masks[pattern], speeds, np.nan),
+            None,
+            [np.arange(24), None],
+            graphs={0: graph},
+        ):
             yield {"gaps": pattern} | row | model_scores(model, speeds)
 
 
@@ -60,7 +89,11 @@ def inpainting(missing: list[float], methods: list[str], options: dict[str, Any]
         for row, model in _fits(methods, options, gappy, None, [np.arange(256), None]):
             filled = model.predict().filled.numpy().clip(0, 255)
             similarity = structural_similarity(photo, filled, data_range=255, channel_axis=2)
-            yield {"missing": share} | row | {"PSNR": peak_signal_noise_ratio(photo, filled, data_range=255), "SSIM": similarity}
+            yield (
+                {"missing": share}
+                | row
+                | {"PSNR": peak_signal_noise_ratio(photo, filled, data_range=255), "SSIM": similarity}
+            )
 
 
 def noaa_clouds(methods: list[str], options: dict[str, Any]) -> Rows:
@@ -77,9 +110,19 @@ def paper_size() -> Rows:
     """One iteration at 323 x 288 x 30, rank 20, two components, 30% missing, simulated."""
     shape = (323, 288, 30)
     smooth = [matern_draws(torch.arange(float(size)), 1.5, torch.full((20,), 20.0)) for size in shape[:2]]
-    local = matern_draws(torch.arange(288.0), 1.5, torch.full((323 * 30,), 3.0)).view(288, 323, 30).transpose(0, 1)
-    y = torch.einsum("id,jd,kd->ijk", *smooth, torch.randn(30, 20)) + (local + local.roll(1, 0)) + 0.7 * torch.randn(shape)
-    model = tg.BCKL(rank=20, warmup=12, samples=1).fit(y.masked_fill_(torch.rand(shape) < 0.3, torch.nan), None, [torch.arange(288), None])
+    local = (
+        matern_draws(torch.arange(288.0), 1.5, torch.full((323 * 30,), 3.0))
+        .view(288, 323, 30)
+        .transpose(0, 1)
+    )
+    y = (
+        torch.einsum("id,jd,kd->ijk", *smooth, torch.randn(30, 20))
+        + (local + local.roll(1, 0))
+        + 0.7 * torch.randn(shape)
+    )
+    model = tg.BCKL(rank=20, warmup=12, samples=1).fit(
+        y.masked_fill_(torch.rand(shape) < 0.3, torch.nan), None, [torch.arange(288), None]
+    )
     yield {"seconds per iteration": sweep_seconds(model, 4)}
 
 
@@ -90,11 +133,17 @@ def large_taper(points: int) -> Rows:
     kernel = tg.kernels.TaperedKernel(gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=3.0), 3.6)
     operator, built = timed(lambda: kernel(x).evaluate_kernel().add_jitter(0.05))
     solution, solved = timed(operator.solve, y)
-    yield {"build seconds": built, "solve seconds": solved, "relative residual": float((operator @ solution - y).norm() / y.norm())}
+    yield {
+        "build seconds": built,
+        "solve seconds": solved,
+        "relative residual": float((operator @ solution - y).norm() / y.norm()),
+    }
 
 
 def _tapered(size: int, lengthscale: float, reach: float) -> Any:
-    kernel = tg.kernels.TaperedKernel(gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=lengthscale), reach)
+    kernel = tg.kernels.TaperedKernel(
+        gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=lengthscale), reach
+    )
     return kernel(torch.arange(float(size))).evaluate_kernel()
 
 
@@ -108,8 +157,19 @@ def preconditioners() -> Rows:
         operator.preconditioner(seen)
         ours, built = timed(operator.preconditioner, seen)
         for name, apply in (("diagonal", lambda rows: rows), ("sparse inverse", ours)):
-            found, seconds = timed(pcg, lambda rows, a=operator: (a @ rows.T).T * seen, torch.randn(1, len(seen)) * seen, apply, rtol=1e-6)
-            yield {"noise": noise, "preconditioner": name, "iterations": found.iterations, "seconds": seconds + built * (apply is ours)}
+            found, seconds = timed(
+                pcg,
+                lambda rows, a=operator: (a @ rows.T).T * seen,
+                torch.randn(1, len(seen)) * seen,
+                apply,
+                rtol=1e-6,
+            )
+            yield {
+                "noise": noise,
+                "preconditioner": name,
+                "iterations": found.iterations,
+                "seconds": seconds + built * (apply is ours),
+            }
 
 
 @torch.no_grad()
@@ -117,7 +177,20 @@ def storage(sizes: list[int]) -> Rows:
     """Milliseconds for a mode product on a million cells: the measurement behind the choice of storage."""
     for size in sizes:
         values = torch.randn(10, size, 100_000 // size)
-        factors = {"Kalman": tg.kernels.StateSpaceMaternKernel(1.5)(torch.arange(float(size))).evaluate_kernel()}
-        for name, factor in (factors | {f"{2 * reach - 1} per row": _tapered(size, 3.0, reach) for reach in (5, 30)}).items():
-            own, dense = warm_seconds(operator_mode_product, values, factor, 1), warm_seconds(mode_product, values, torch.randn(size, size), 1)
-            yield {"size": size, "factor": name, "own": 1e3 * own, "dense": 1e3 * dense, "chosen": "dense" if prefers_dense(factor) else "own"}
+        factors = {
+            "Kalman": tg.kernels.StateSpaceMaternKernel(1.5)(torch.arange(float(size))).evaluate_kernel()
+        }
+        for name, factor in (
+            factors | {f"{2 * reach - 1} per row": _tapered(size, 3.0, reach) for reach in (5, 30)}
+        ).items():
+            own, dense = (
+                warm_seconds(operator_mode_product, values, factor, 1),
+                warm_seconds(mode_product, values, torch.randn(size, size), 1),
+            )
+            yield {
+                "size": size,
+                "factor": name,
+                "own": 1e3 * own,
+                "dense": 1e3 * dense,
+                "chosen": "dense" if prefers_dense(factor) else "own",
+            }

@@ -27,7 +27,9 @@ def _celerite(x: np.ndarray, series: np.ndarray) -> None:
         process.log_likelihood(y)
 
 
-def _likelihood(x: torch.Tensor, y: torch.Tensor, nu: float, engine: str, gradient: bool = False) -> torch.Tensor:
+def _likelihood(
+    x: torch.Tensor, y: torch.Tensor, nu: float, engine: str, gradient: bool = False
+) -> torch.Tensor:
     lengthscale = y.new_full(y.shape[1:], 5.0, requires_grad=gradient)
     value = StateSpace.matern(x, nu, lengthscale, engine=engine).log_likelihood(y, 0.1).sum()
     return torch.autograd.grad(value, lengthscale)[0] if gradient else value
@@ -40,9 +42,23 @@ def kalman(shapes: list[list[Any]], device: str) -> Rows:
         y = torch.randn(n, series)
         given, scale = (x.to(device), y.to(device)), 1e9 / y.numel()
         peer = scale * warm_seconds(_celerite, x.numpy(), y.T.contiguous().numpy(), repeats=5)
-        ours, gradient, smoother = (scale * warm_seconds(_likelihood, *given, nu, "auto", wanted, repeats=21) for nu, wanted in ((1.5, False), (1.5, True), (2.5, False)))
-        row = {"series": series, "n": n, "inputs": spacing, "celerite2": peer, "ours": ours, "ratio": peer / ours, "gradient / value": gradient / ours}
-        yield row | {"ours, 5/2": smoother, "scan, 5/2": scale * warm_seconds(_likelihood, *given, 2.5, "scan", repeats=5)}
+        ours, gradient, smoother = (
+            scale * warm_seconds(_likelihood, *given, nu, "auto", wanted, repeats=21)
+            for nu, wanted in ((1.5, False), (1.5, True), (2.5, False))
+        )
+        row = {
+            "series": series,
+            "n": n,
+            "inputs": spacing,
+            "celerite2": peer,
+            "ours": ours,
+            "ratio": peer / ours,
+            "gradient / value": gradient / ours,
+        }
+        yield row | {
+            "ours, 5/2": smoother,
+            "scan, 5/2": scale * warm_seconds(_likelihood, *given, 2.5, "scan", repeats=5),
+        }
 
 
 def _scan_once(n: int) -> None:
@@ -59,21 +75,42 @@ def scan_float32(device: str) -> Rows:
     """The scan engine in float32 against float64: Matérn-5/2, 100,000 points, unit variance."""
     x = torch.arange(1e5)
     for lengthscale, noise in ((10, 0.01), (1e4, 0.01), (10, 1e-4), (1e4, 1e-4)):
-        y = (matern_draws(x, 2.5, torch.tensor([float(lengthscale)])) + noise**0.5 * torch.randn(len(x), 1)).float()
+        y = (
+            matern_draws(x, 2.5, torch.tensor([float(lengthscale)])) + noise**0.5 * torch.randn(len(x), 1)
+        ).float()
         found = []
         for dtype in (torch.float32, torch.float64):
-            process = StateSpace.matern(x.to(device, dtype), 2.5, torch.tensor([lengthscale], device=device, dtype=dtype), engine="scan")
-            found.append([part.double() for part in (process.log_likelihood(y.to(device, dtype), noise), *process.predict(y.to(device, dtype), noise))])
+            process = StateSpace.matern(
+                x.to(device, dtype),
+                2.5,
+                torch.tensor([lengthscale], device=device, dtype=dtype),
+                engine="scan",
+            )
+            found.append(
+                [
+                    part.double()
+                    for part in (
+                        process.log_likelihood(y.to(device, dtype), noise),
+                        *process.predict(y.to(device, dtype), noise),
+                    )
+                ]
+            )
         (value, mean, variance), (exact, centre, spread) = found
         errors = [(value - exact) / len(x), (mean - centre) / spread.sqrt(), variance / spread - 1]
         names = ["log likelihood per point", "mean, in sds", "variance, relative"]
-        yield {"lengthscale": lengthscale, "noise": noise} | {name: float(error.abs().max()) for name, error in zip(names, errors, strict=True)}
+        yield {"lengthscale": lengthscale, "noise": noise} | {
+            name: float(error.abs().max()) for name, error in zip(names, errors, strict=True)
+        }
 
 
 def _model(base: Any, x: torch.Tensor, y: torch.Tensor, likelihood: Any, kernel: Any) -> Any:
     class Model(base):
         def forward(self, x: torch.Tensor) -> Any:
-            law = gpytorch.distributions.MultitaskMultivariateNormal if y.dim() > 1 else gpytorch.distributions.MultivariateNormal
+            law = (
+                gpytorch.distributions.MultitaskMultivariateNormal
+                if y.dim() > 1
+                else gpytorch.distributions.MultivariateNormal
+            )
             return law(x.new_zeros(len(x), *y.shape[1:]), self.kernel(x))
 
     model = Model(x, y, likelihood)
@@ -82,22 +119,40 @@ def _model(base: Any, x: torch.Tensor, y: torch.Tensor, likelihood: Any, kernel:
 
 
 def _training_step(model: Any) -> None:
-    kind = tg.ExactMarginalLogLikelihood if isinstance(model, tg.ExactGP) else gpytorch.mlls.ExactMarginalLogLikelihood
+    kind = (
+        tg.ExactMarginalLogLikelihood
+        if isinstance(model, tg.ExactGP)
+        else gpytorch.mlls.ExactMarginalLogLikelihood
+    )
     model.zero_grad()
     kind(model.likelihood, model)(model(*model.train_inputs), model.train_targets).backward()
 
 
 def multitask(device: str) -> Rows:
     """Milliseconds for loss and gradient: 500 inputs, 20 outputs, 5 Matérn-5/2 latents."""
-    x, y, latent = torch.linspace(0, 10, 500), torch.randn(500, 20), partial(tg.kernels.StateSpaceMaternKernel, batch_shape=torch.Size([5]))
+    x, y, latent = (
+        torch.linspace(0, 10, 500),
+        torch.randn(500, 20),
+        partial(tg.kernels.StateSpaceMaternKernel, batch_shape=torch.Size([5])),
+    )
     likelihood = partial(gpytorch.likelihoods.MultitaskGaussianLikelihood, 20)
     peer = gpytorch.kernels.LCMKernel([gpytorch.kernels.MaternKernel() for _ in range(5)], 20)
     models = {
         "GPyTorch LCMKernel": _model(gpytorch.models.ExactGP, x, y, likelihood(), peer),
-        "OrthogonalMixingKernel": _model(tg.ExactGP, x, y, likelihood(has_task_noise=False), tg.kernels.OrthogonalMixingKernel(latent(), 20)),
-        "CoregionalizationKernel": _model(tg.ExactGP, x, y, likelihood(), tg.kernels.CoregionalizationKernel(latent(), 20)),
+        "OrthogonalMixingKernel": _model(
+            tg.ExactGP,
+            x,
+            y,
+            likelihood(has_task_noise=False),
+            tg.kernels.OrthogonalMixingKernel(latent(), 20),
+        ),
+        "CoregionalizationKernel": _model(
+            tg.ExactGP, x, y, likelihood(), tg.kernels.CoregionalizationKernel(latent(), 20)
+        ),
     }
-    seconds = {name: warm_seconds(_training_step, model.to(device), repeats=7) for name, model in models.items()}
+    seconds = {
+        name: warm_seconds(_training_step, model.to(device), repeats=7) for name, model in models.items()
+    }
     for name, each in seconds.items():
         yield {"kernel": name, "ms": 1e3 * each, "ratio": seconds["GPyTorch LCMKernel"] / each}
 
@@ -106,13 +161,18 @@ def million(device: str) -> Rows:
     """`ExactGP` on a million unsorted points, predicting means and variances at 100,000 more."""
     x = 1e4 * torch.rand(10**6)
     kernel = gpytorch.kernels.ScaleKernel(tg.kernels.StateSpaceMaternKernel())
-    model = _model(tg.ExactGP, x, x.sin() + 0.1 * torch.randn_like(x), gpytorch.likelihoods.GaussianLikelihood(), kernel).to(device)
+    model = _model(
+        tg.ExactGP, x, x.sin() + 0.1 * torch.randn_like(x), gpytorch.likelihoods.GaussianLikelihood(), kernel
+    ).to(device)
 
     @torch.no_grad()
     def predict() -> torch.Tensor:
         return model.train().eval()(1e4 * torch.rand(10**5, device=device)).variance
 
-    yield {"training step, s": warm_seconds(_training_step, model, repeats=3), "prediction, s": warm_seconds(predict, repeats=1)}
+    yield {
+        "training step, s": warm_seconds(_training_step, model, repeats=3),
+        "prediction, s": warm_seconds(predict, repeats=1),
+    }
 
 
 def _gpboost_heaton() -> dict[str, float]:
@@ -124,7 +184,9 @@ def _gpboost_heaton() -> dict[str, float]:
     seen = ~np.isnan(y)
 
     def run() -> Any:
-        model = gpboost.GPModel(gp_coords=sites[seen], cov_function="exponential", gp_approx="vecchia", num_neighbors=20)
+        model = gpboost.GPModel(
+            gp_coords=sites[seen], cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+        )
         model.fit(y[seen], design[seen])
         return model.predict(gp_coords_pred=sites[~seen], X_pred=design[~seen], predict_var=True)
 
@@ -147,16 +209,29 @@ def heaton() -> Rows:
 
 
 def matrix_products(name: str) -> Rows:
-    """Matrix products in a default `fill`: their share of the time, and their rate against a 2,000-cube product."""
+    """Matrix products in a default `fill`: their share of the time, and their rate against a
+    2,000-cube product.
+    """
     train = getattr(data, name)()[0]
     warm_up(train[:60, :60], route="pcg")
     with torch.profiler.profile(with_flops=True, record_shapes=True) as profile:
         seconds = timed(tg.fill, train)[1]
     products = [event for event in profile.events() if event.name in ("aten::mm", "aten::bmm")]
     for dtype, label in ((torch.float32, "float"), (torch.float64, "double")):
-        square, own = torch.randn(2000, 2000, dtype=dtype), [event for event in products if event.input_dtypes[0] == label]
-        spent, peak = sum(event.cpu_time_total for event in own) / 1e6, 16 / warm_seconds(torch.mm, square, square)
-        yield {"dtype": label, "share of time": spent / seconds, "GFLOP/s": sum(event.flops for event in own) / spent / 1e9, "peak GFLOP/s": peak}
+        square, own = (
+            torch.randn(2000, 2000, dtype=dtype),
+            [event for event in products if event.input_dtypes[0] == label],
+        )
+        spent, peak = (
+            sum(event.cpu_time_total for event in own) / 1e6,
+            16 / warm_seconds(torch.mm, square, square),
+        )
+        yield {
+            "dtype": label,
+            "share of time": spent / seconds,
+            "GFLOP/s": sum(event.flops for event in own) / spent / 1e9,
+            "peak GFLOP/s": peak,
+        }
 
 
 def _first_fill() -> float:

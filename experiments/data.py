@@ -57,7 +57,10 @@ def _split(name: str, shape: tuple[int, ...]) -> np.ndarray:
 def heaton() -> tuple[xr.DataArray, xr.DataArray]:
     """Training values and the truth."""
     table = _r_file("AllSatelliteTemps.RData")["all.sat.temps"]
-    lon, lat, train, truth = (table[name].to_numpy(float, na_value=np.nan).reshape(300, 500) for name in ("Lon", "Lat", "MaskTemp", "TrueTemp"))
+    lon, lat, train, truth = (
+        table[name].to_numpy(float, na_value=np.nan).reshape(300, 500)
+        for name in ("Lon", "Lat", "MaskTemp", "TrueTemp")
+    )
     coordinates = {"lat": lat[:, 0], "lon": lon[0]}
     return xr.DataArray(train, coordinates), xr.DataArray(truth, coordinates)
 
@@ -66,15 +69,22 @@ def noaa() -> tuple[xr.DataArray, xr.DataArray]:
     found = _r_file("NOAA_gridded_data_1999_2018_GOLF.rds")
     lat, lon = np.unique(found["lat"]), np.unique(found["lon"])
     grid = np.full((240, len(lat), len(lon)), np.nan)
-    grid[:, np.searchsorted(lat, found["lat"]), np.searchsorted(lon, found["lon"])] = np.asarray(found["temperature"]).T
-    truth = xr.DataArray(grid, {"time": pd.date_range("1999", periods=240, freq="MS"), "lat": lat, "lon": lon})[:, 5:33, 36:72]
+    grid[:, np.searchsorted(lat, found["lat"]), np.searchsorted(lon, found["lon"])] = np.asarray(
+        found["temperature"]
+    ).T
+    truth = xr.DataArray(
+        grid, {"time": pd.date_range("1999", periods=240, freq="MS"), "lat": lat, "lon": lon}
+    )[:, 5:33, 36:72]
     return truth.where(_split("noaa_train.nc", truth.shape)), truth
 
 
 def seattle() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Speeds and the observed half, both sensor x hour x day, and the road graph."""
     speeds = scipy.io.loadmat(fetch("sedata_amonth_matrix.mat"))["data_matrix"]
-    speeds, seen = (each.reshape(323, 30, 24).transpose(0, 2, 1) for each in (speeds, _split("seattle_bkmf_train_mask.npy", speeds.shape)))
+    speeds, seen = (
+        each.reshape(323, 30, 24).transpose(0, 2, 1)
+        for each in (speeds, _split("seattle_bkmf_train_mask.npy", speeds.shape))
+    )
     return speeds, seen, scipy.io.loadmat(fetch("seattle_adj.mat"))["A"].astype(float)
 
 
@@ -89,7 +99,9 @@ def exchange() -> tuple[pd.DataFrame, pd.DataFrame]:
 def eeg() -> tuple[pd.DataFrame, pd.DataFrame]:
     table = _r_file("eegdata.rda")["eegdata"]
     trial = table[(table["subject"] == "co2c0000337") & (table["trial"] == 0)].astype({"channel": str})
-    truth = trial.pivot_table("voltage", "time", "channel")[["F3", "F4", "F5", "F6", "FZ", "F1", "F2"]].astype(float)
+    truth = trial.pivot_table("voltage", "time", "channel")[
+        ["F3", "F4", "F5", "F6", "FZ", "F1", "F2"]
+    ].astype(float)
     train = truth.copy()
     train.iloc[-100:, 4:] = np.nan
     return train, truth
@@ -99,7 +111,11 @@ def jura() -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     found = _r_file("jura.rda")
     sites = pd.concat([found["jura.pred"], found["jura.val"]], ignore_index=True)
     truth = sites[["Cd", "Ni", "Zn"]].astype(float)
-    return truth.assign(Cd=truth["Cd"].where(truth.index < 259)), truth, sites[["Xloc", "Yloc"]].to_numpy(float)
+    return (
+        truth.assign(Cd=truth["Cd"].where(truth.index < 259)),
+        truth,
+        sites[["Xloc", "Yloc"]].to_numpy(float),
+    )
 
 
 def trees() -> np.ndarray:

@@ -1,4 +1,6 @@
-"""Lays clouds over the Jacksboro fault elevation grid that matplotlib ships, fills them, and scores the fill."""
+"""Lays clouds over the Jacksboro fault elevation grid that matplotlib ships, fills them, and scores
+the fill.
+"""
 
 import numpy as np
 import xarray as xr
@@ -15,7 +17,10 @@ def main() -> None:
     cloudy = truth.where(~clouds(truth.shape, 0.25, 8))
     result, seconds = timed(tg.fill, cloudy, progress=None)
     print(result)
-    print(f"That took {seconds:.0f} s. Scores under the clouds, in metres (the grid's standard deviation is {np.std(truth.values):.0f}):")
+    print(
+        f"That took {seconds:.0f} s. Scores under the clouds, in metres (the grid's standard deviation is "
+        f"{np.std(truth.values):.0f}):"
+    )
     for name, value in tg.scores(truth, result.filled, result.std).items():
         print(f"  {name:15}{value:8.2f}")
     result.plot("demo.png")

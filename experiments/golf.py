@@ -29,15 +29,28 @@ def heaton_mcmc(warmup: int, samples: int, gaps: list[str]) -> Rows:
     """Table 3 by MCMC, with the paper's model: 150 exponential factors and a mean for each latitude."""
     train, truth = (each.values.T for each in data.heaton())
     for how in gaps:
-        model, seconds = timed(tg.BayesianGOLF(rank=150, mean="column", gaps=how, chains=1, warmup=warmup, samples=samples).fit, train)
-        yield {"gaps": how, **model_scores(model, truth), "seconds": seconds, "ms per iteration": 1e3 * sweep_seconds(model, 50), "worst R-hat": worst_r_hat(model)}
+        model, seconds = timed(
+            tg.BayesianGOLF(rank=150, mean="column", gaps=how, chains=1, warmup=warmup, samples=samples).fit,
+            train,
+        )
+        yield {
+            "gaps": how,
+            **model_scores(model, truth),
+            "seconds": seconds,
+            "ms per iteration": 1e3 * sweep_seconds(model, 50),
+            "worst R-hat": worst_r_hat(model),
+        }
 
 
-def _lattice(size: int, nu: float, output_range: float, ranges: torch.Tensor, separable: bool) -> torch.Tensor:
+def _lattice(
+    size: int, nu: float, output_range: float, ranges: torch.Tensor, separable: bool
+) -> torch.Tensor:
     """The paper's ranges are GPyTorch's lengthscales."""
     x = torch.linspace(0, 1, size)
     values, basis = kernel_basis(x[:, None], nu, torch.tensor([output_range]), len(ranges))
-    return matern_draws(x, nu, ranges) * (values.sqrt() if separable else 1) @ basis.T + 0.1 * torch.randn(size, size)
+    return matern_draws(x, nu, ranges) * (values.sqrt() if separable else 1) @ basis.T + 0.1 * torch.randn(
+        size, size
+    )
 
 
 def _disk(size: int) -> torch.Tensor:
@@ -53,39 +66,92 @@ def _summary(model: Any, truth: torch.Tensor) -> list[float]:
 def example_3(repetitions: int, iterations: int) -> Rows:
     """25 x 25 separable fields. The last column is the distance to the dense GP at the true parameters."""
     x = torch.linspace(0, 1, 25)
-    for (nu, ranges), pattern in itertools.product([(2.5, (1.0, 1 / 3)), (0.5, (4.0, 1.0))], ["50% random", "20% random", "disk"]):
-        prior = torch.kron(*(product_matern(x[:, None], x[:, None], nu, torch.tensor([reach])) for reach in ranges[::-1]))
+    for (nu, ranges), pattern in itertools.product(
+        [(2.5, (1.0, 1 / 3)), (0.5, (4.0, 1.0))], ["50% random", "20% random", "disk"]
+    ):
+        prior = torch.kron(
+            *(product_matern(x[:, None], x[:, None], nu, torch.tensor([reach])) for reach in ranges[::-1])
+        )
         found = []
         for _ in range(repetitions):
             truth = _lattice(25, nu, ranges[0], torch.full((25,), ranges[1]), True)
             hidden = _disk(25) if pattern == "disk" else torch.rand(25, 25) < int(pattern[:2]) / 100
-            model = tg.BayesianGOLF(nu=nu, output_nu=nu, kernels="shared", mean="zero", chains=1, warmup=iterations // 3, samples=iterations)
+            model = tg.BayesianGOLF(
+                nu=nu,
+                output_nu=nu,
+                kernels="shared",
+                mean="zero",
+                chains=1,
+                warmup=iterations // 3,
+                samples=iterations,
+            )
             model.fit(truth.masked_fill(hidden, torch.nan), x, x)
             seen = ~hidden.flatten()
-            dense = prior[~seen][:, seen] @ torch.linalg.solve(prior[seen][:, seen] + 0.01 * torch.eye(int(seen.sum())), truth[~hidden])
-            found.append([*_summary(model, truth), float((model.predict().filled[hidden] - dense).square().mean().sqrt())])
-        yield {"nu": nu, "gaps": pattern} | dict(zip(["rmse", "coverage", "length", "to dense"], np.mean(found, 0), strict=True))
+            dense = prior[~seen][:, seen] @ torch.linalg.solve(
+                prior[seen][:, seen] + 0.01 * torch.eye(int(seen.sum())), truth[~hidden]
+            )
+            found.append(
+                [
+                    *_summary(model, truth),
+                    float((model.predict().filled[hidden] - dense).square().mean().sqrt()),
+                ]
+            )
+        yield {"nu": nu, "gaps": pattern} | dict(
+            zip(["rmse", "coverage", "length", "to dense"], np.mean(found, 0), strict=True)
+        )
 
 
 def example_4(repetitions: int, iterations: int, ranks: list[int]) -> Rows:
     """100 x 100 fields from 30 factors, with a disk missing."""
     x, found = torch.linspace(0, 1, 100), {}
     for _, shared in itertools.product(range(repetitions), (True, False)):
-        truth = _lattice(100, 2.5, 1 / 4 if shared else 1 / 3, torch.full((30,), 0.5) if shared else 1 / torch.arange(1.0, 31), True)
+        truth = _lattice(
+            100,
+            2.5,
+            1 / 4 if shared else 1 / 3,
+            torch.full((30,), 0.5) if shared else 1 / torch.arange(1.0, 31),
+            True,
+        )
         for rank, kernels in itertools.product(ranks, ("shared", "distinct")):
-            model = tg.BayesianGOLF(nu=2.5, output_nu=2.5, kernels=kernels, rank=rank, mean="zero", chains=1, warmup=iterations // 2, samples=iterations)
+            model = tg.BayesianGOLF(
+                nu=2.5,
+                output_nu=2.5,
+                kernels=kernels,
+                rank=rank,
+                mean="zero",
+                chains=1,
+                warmup=iterations // 2,
+                samples=iterations,
+            )
             model.fit(truth.masked_fill(_disk(100), torch.nan), x, x)
-            found.setdefault(("shared" if shared else "distinct", kernels, rank), []).append(_summary(model, truth))
+            found.setdefault(("shared" if shared else "distinct", kernels, rank), []).append(
+                _summary(model, truth)
+            )
     for key, values in sorted(found.items()):
-        yield dict(zip(["truth", "model", "factors", "rmse", "coverage", "length"], [*key, *np.mean(values, 0)], strict=True))
+        yield dict(
+            zip(
+                ["truth", "model", "factors", "rmse", "coverage", "length"],
+                [*key, *np.mean(values, 0)],
+                strict=True,
+            )
+        )
 
 
 def gap_samplers(iterations: int) -> Rows:
     """Effective draws per second on a simulated 100 x 100 field with a disk missing."""
     truth = _lattice(100, 0.5, 0.3, torch.full((100,), 0.3), True)
     for how in ("paper", "exact"):
-        model = tg.BayesianGOLF(kernels="shared", gaps=how, chains=1, warmup=iterations // 4, samples=iterations, keep=iterations)
+        model = tg.BayesianGOLF(
+            kernels="shared", gaps=how, chains=1, warmup=iterations // 4, samples=iterations, keep=iterations
+        )
         model.fit(truth.masked_fill(_disk(100), torch.nan))
-        level, seconds = model._state["kept.completed"][:, _disk(100)].mean(1), iterations * sweep_seconds(model, 100)
+        level, seconds = (
+            model._state["kept.completed"][:, _disk(100)].mean(1),
+            iterations * sweep_seconds(model, 100),
+        )
         slowest = min(each["ess"] for each in model.diagnostics.values())
-        yield {"gaps": how, "gap's mean": float(effective_sample_size(level[None])) / seconds, "slowest parameter": slowest / seconds}
+        yield {
+            "gaps": how,
+            "gap's mean": float(effective_sample_size(level[None])) / seconds,
+            "slowest parameter": slowest / seconds,
+        }

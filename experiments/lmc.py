@@ -27,9 +27,15 @@ def _field(sites: torch.Tensor, mixing: torch.Tensor, rates: torch.Tensor) -> to
 def figure_1(n: int, outputs: list[int]) -> Rows:
     """Milliseconds for one density, by Proposition 1 and from the whole covariance."""
     for p in outputs:
-        law = tg.distributions.LMCNormal(torch.randn(p, p), _correlations(torch.rand(n, 2), torch.linspace(5, 25, p)))
+        law = tg.distributions.LMCNormal(
+            torch.randn(p, p), _correlations(torch.rand(n, 2), torch.linspace(5, 25, p))
+        )
         value, matrix = law.sample(), law.covariance.to_dense()
-        dense = warm_seconds(lambda k, v: torch.distributions.MultivariateNormal(0 * v, k, validate_args=False).log_prob(v), matrix, value.flatten())
+        dense = warm_seconds(
+            lambda k, v: torch.distributions.MultivariateNormal(0 * v, k, validate_args=False).log_prob(v),
+            matrix,
+            value.flatten(),
+        )
         yield {"p": p, "ours": 1e3 * warm_seconds(law.log_prob, value), "dense": 1e3 * dense}
 
 
@@ -38,7 +44,12 @@ def speed() -> Rows:
     sites = torch.rand(100, 2)
     y = _field(sites, torch.randn(5, 5), torch.linspace(5, 25, 5)) + 0.5 * torch.randn(100, 5)
     for mixing in ("full", "sparse"):
-        yield {"mixing": mixing, "seconds": timed(tg.LMC(mixing=mixing, warmup=1000, samples=1000, **PAPER_PRIORS).fit, y, sites)[1]}
+        yield {
+            "mixing": mixing,
+            "seconds": timed(tg.LMC(mixing=mixing, warmup=1000, samples=1000, **PAPER_PRIORS).fit, y, sites)[
+                1
+            ],
+        }
 
 
 def sparse_study(repetitions: int, iterations: int, outputs: list[int]) -> Rows:
@@ -50,11 +61,29 @@ def sparse_study(repetitions: int, iterations: int, outputs: list[int]) -> Rows:
         for _ in range(repetitions):
             field = _field(torch.cat([sites, grid]), mixing, torch.logspace(np.log10(5), np.log10(25), p))
             y = field[:100] + 0.5 * torch.randn(100, p)
-            fits = [tg.LMC(mixing=kind, warmup=iterations // 2, samples=iterations // 2, **PAPER_PRIORS).fit(y, sites) for kind in ("sparse", "full")]
-            sparse, full = (float(((found := fit.predict(grid)).variance + (found.mean - field[100:]).square()).mean().sqrt()) for fit in fits)
+            fits = [
+                tg.LMC(mixing=kind, warmup=iterations // 2, samples=iterations // 2, **PAPER_PRIORS).fit(
+                    y, sites
+                )
+                for kind in ("sparse", "full")
+            ]
+            sparse, full = (
+                float(
+                    ((found := fit.predict(grid)).variance + (found.mean - field[100:]).square())
+                    .mean()
+                    .sqrt()
+                )
+                for fit in fits
+            )
             differences.append(sparse - full)
             sizes.append(float(fits[0].trace["nonzero"].mean()))
-        yield {"truth": truth, "p": p, "difference": np.mean(differences), "se": np.std(differences, ddof=1) / repetitions**0.5, "non-zero entries": np.mean(sizes)}
+        yield {
+            "truth": truth,
+            "p": p,
+            "difference": np.mean(differences),
+            "se": np.std(differences, ddof=1) / repetitions**0.5,
+            "non-zero entries": np.mean(sizes),
+        }
 
 
 def interweaving(repetitions: int, iterations: int, n: int) -> Rows:
@@ -65,8 +94,12 @@ def interweaving(repetitions: int, iterations: int, n: int) -> Rows:
         for _ in range(repetitions):
             y = _field(sites, mixing, torch.tensor([5.0, 20.0])) + ratio**-0.5 * torch.randn(n, 2)
             for updates, found in sizes.items():
-                model = tg.LMC(updates=updates, warmup=iterations // 4, samples=iterations, **PAPER_PRIORS).fit(y, sites)
-                found.append(float(effective_sample_size(model.trace["covariance"][..., 0, 1])) * 1000 / iterations)
+                model = tg.LMC(
+                    updates=updates, warmup=iterations // 4, samples=iterations, **PAPER_PRIORS
+                ).fit(y, sites)
+                found.append(
+                    float(effective_sample_size(model.trace["covariance"][..., 0, 1])) * 1000 / iterations
+                )
         yield {"signal to noise": ratio} | {updates: np.mean(found) for updates, found in sizes.items()}
 
 
@@ -74,11 +107,31 @@ def jura(iterations: int) -> Rows:
     """MAE of cadmium at the 100 validation sites, and the sparse model's probabilities of independence."""
     train, truth, sites = data.jura()
     for mixing, transform in (("full", None), ("full", "log"), ("sparse", "log")):
-        result = tg.fill(train, "lmc", inputs=sites, transform=transform, mixing=mixing, warmup=iterations // 2, samples=iterations // 2)
+        result = tg.fill(
+            train,
+            "lmc",
+            inputs=sites,
+            transform=transform,
+            mixing=mixing,
+            warmup=iterations // 2,
+            samples=iterations // 2,
+        )
         median = result.interval(1e-9)[0]  # the point forecast that minimises MAE
-        row = {"mixing": mixing, "transform": transform or "none", "mean": (result.filled - truth).Cd[259:].abs().mean(), "median": (median - truth).Cd[259:].abs().mean()}
+        row = {
+            "mixing": mixing,
+            "transform": transform or "none",
+            "mean": (result.filled - truth).Cd[259:].abs().mean(),
+            "median": (median - truth).Cd[259:].abs().mean(),
+        }
         pairs = itertools.combinations(range(3), 2) if mixing == "sparse" else ()
-        yield row | {"worst R-hat": worst_r_hat(result.model)} | {f"{truth.columns[i]}, {truth.columns[j]}": float(result.model.independence[i, j]) for i, j in pairs}
+        yield (
+            row
+            | {"worst R-hat": worst_r_hat(result.model)}
+            | {
+                f"{truth.columns[i]}, {truth.columns[j]}": float(result.model.independence[i, j])
+                for i, j in pairs
+            }
+        )
 
 
 def trees(iterations: int) -> Rows:
@@ -88,5 +141,12 @@ def trees(iterations: int) -> Rows:
     model = tg.CoxProcess(chains=1, warmup=iterations // 2, samples=iterations // 2)
     model.fit(counts.masked_fill(hidden, torch.nan), 5 * torch.arange(200.0), 5 * torch.arange(100.0))
     rates = {"log density": model.predict().mean[hidden], "at a constant rate": counts[~hidden].mean()}
-    row = {name: float(torch.distributions.Poisson(rate).log_prob(counts[hidden]).mean()) for name, rate in rates.items()}
-    yield row | {"expected trees (3,604)": float(model.predict().mean.sum()), "ms per iteration": 1e3 * sweep_seconds(model, 300), "worst R-hat": worst_r_hat(model)}
+    row = {
+        name: float(torch.distributions.Poisson(rate).log_prob(counts[hidden]).mean())
+        for name, rate in rates.items()
+    }
+    yield row | {
+        "expected trees (3,604)": float(model.predict().mean.sum()),
+        "ms per iteration": 1e3 * sweep_seconds(model, 300),
+        "worst R-hat": worst_r_hat(model),
+    }

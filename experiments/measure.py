@@ -28,7 +28,9 @@ def _with_peak(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[An
     result, status = function(*args, **kwargs), Path("/proc/self/status")
     if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
         return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
 
 
 def isolated(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -80,7 +82,10 @@ def sweep_seconds(model: Any, sweeps: int) -> float:
 def clouds(shape: tuple[int, ...], share: float, size: float, seed: int = 0) -> np.ndarray:
     """A mask with patches of many sizes up to about ``size`` cells, drawn anew for each leading index."""
     stream, flat = np.random.default_rng(seed), (0,) * (len(shape) - 2)
-    cover = sum(k**1.3 * ndimage.gaussian_filter(stream.normal(size=shape), (*flat, k, k), mode="wrap") for k in (size / 8, size / 3, size))
+    cover = sum(
+        k**1.3 * ndimage.gaussian_filter(stream.normal(size=shape), (*flat, k, k), mode="wrap")
+        for k in (size / 8, size / 3, size)
+    )
     return cover > np.quantile(cover, 1 - share)
 
 

@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -11,21 +12,24 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 DATA = Path(os.environ.get("TORCH_GOLF_DATA", Path(__file__).parents[2] / "shared" / "data" / "raw"))
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the default torch device of every test")
+
+
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
-    """Makes the device the default, so that a test and its oracle both run there."""
-    if request.param == "cpu":
-        yield torch.device("cpu")
-    else:
-        with torch.device(request.param) as chosen:
-            yield chosen
+    """Tests that take this run on every device there is, and so do their oracles."""
+    with nullcontext() if request.param == torch.get_default_device().type else torch.device(request.param):
+        yield torch.device(request.param)
 
 
 @pytest.fixture(autouse=True)
-def _seeded_float64():
+def _seeded_float64(request):
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
-    yield
+    chosen = request.config.getoption("--device")
+    with nullcontext() if chosen == "cpu" else torch.device(chosen):
+        yield
     torch.set_default_dtype(torch.float32)
 
 

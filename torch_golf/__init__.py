@@ -27,12 +27,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "BCKL",
-    "BayesianGOLF",
     "GOLF",
     "GPPCA",
     "LMC",
     "OILMM",
     "ApproximationWarning",
+    "BayesianGOLF",
     "ConvergenceWarning",
     "CoxProcess",
     "DataWarning",

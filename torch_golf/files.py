@@ -84,7 +84,8 @@ def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str
         raise ValueError(f"{path} is not a torch_golf {kind} file, or it is truncated.") from None
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade torch_golf."
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade torch_golf."
         )
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}.")

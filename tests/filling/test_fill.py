@@ -29,14 +29,21 @@ def cloudy(values, share=0.25):
 
 
 def scene(shape=(30, 40)):
-    truth = xr.DataArray(smooth(shape), {"lat": np.linspace(50, 40, shape[0]), "lon": np.linspace(0, 9, shape[1])}, name="t", attrs={"units": "K"})
+    truth = xr.DataArray(
+        smooth(shape),
+        {"lat": np.linspace(50, 40, shape[0]), "lon": np.linspace(0, 9, shape[1])},
+        name="t",
+        attrs={"units": "K"},
+    )
     return truth, truth.copy(data=cloudy(truth.values))
 
 
 def table(n=120, p=4):
     stream = np.random.default_rng(0)
     latents = np.stack([smooth((n,), k, 4) - 20 for k in range(2)], 1)
-    values = (latents @ stream.normal(size=(2, p)) + 0.05 * stream.normal(size=(n, p))) * 10.0 ** np.arange(p) + 1000
+    values = (latents @ stream.normal(size=(2, p)) + 0.05 * stream.normal(size=(n, p))) * 10.0 ** np.arange(
+        p
+    ) + 1000
     truth = pd.DataFrame(values, pd.date_range("2024-01-01", periods=n, freq="h"), list("abcdefgh")[:p])
     gappy = truth.mask(stream.random((n, p)) < 0.15)
     gappy.iloc[n // 3 : n // 2, 0] = np.nan
@@ -75,18 +82,33 @@ def test_results_do_not_depend_on_units_offset_or_order(filled_scene, change):
         other = tg.fill((1e-7 * gappy + 3e-4).assign_coords(lon=gappy.lon * 1e5 + 1e9))
         filled, std = (other.filled.values - 3e-4) * 1e7, other.std.values * 1e7
     else:
-        other = tg.fill({"order": gappy.T, "direction": gappy[::-1, ::-1], "array": gappy.values[::-1].T}[change])
-        filled, std = (each.T[::-1] if change == "array" else each.transpose(*gappy.dims).reindex_like(gappy) for each in (other.filled, other.std))
+        other = tg.fill(
+            {"order": gappy.T, "direction": gappy[::-1, ::-1], "array": gappy.values[::-1].T}[change]
+        )
+        filled, std = (
+            each.T[::-1] if change == "array" else each.transpose(*gappy.dims).reindex_like(gappy)
+            for each in (other.filled, other.std)
+        )
     np.testing.assert_allclose(filled, result.filled, atol=1e-5)
     np.testing.assert_allclose(std, result.std, atol=1e-5)
 
 
 def test_square_arrays_do_not_depend_on_dimension_order():
     values = cloudy(smooth((20, 20)))
-    np.testing.assert_allclose(tg.fill(values, max_steps=2).filled, tg.fill(values.T, max_steps=2).filled.T, atol=1e-9)
+    np.testing.assert_allclose(
+        tg.fill(values, max_steps=2).filled, tg.fill(values.T, max_steps=2).filled.T, atol=1e-9
+    )
 
 
-@pytest.mark.parametrize("kind", [lambda v: v.astype("float32"), lambda v: torch.tensor(v).float(), np.ma.masked_invalid, lambda v: v[None, :, None]])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        lambda v: v.astype("float32"),
+        lambda v: torch.tensor(v).float(),
+        np.ma.masked_invalid,
+        lambda v: v[None, :, None],
+    ],
+)
 def test_containers_keep_their_type_and_bits_and_no_global_state_changes(kind):
     torch.set_default_dtype(torch.float32)
     data = kind(cloudy(smooth((14, 12))))
@@ -103,11 +125,15 @@ def test_containers_keep_their_type_and_bits_and_no_global_state_changes(kind):
 
 
 def test_cells_never_observed_stay_missing_unless_masked_in():
-    cube = xr.DataArray(cloudy(smooth((14, 8, 9)), 0.1), {"time": pd.date_range("2020", periods=14)}, ("time", "y", "x"))
+    cube = xr.DataArray(
+        cloudy(smooth((14, 8, 9)), 0.1), {"time": pd.date_range("2020", periods=14)}, ("time", "y", "x")
+    )
     cube[:, :2, :3] = np.nan
     with pytest.warns(tg.DataWarning, match="6 cell"):
         result = tg.fill(cube, max_steps=2)
-    assert result.filled.isnull().sum() == result.std.isnull().sum() == result.smoothed.isnull().sum() == 6 * 14
+    assert (
+        result.filled.isnull().sum() == result.std.isnull().sum() == result.smoothed.isnull().sum() == 6 * 14
+    )
     assert tg.fill(cube, result.model, mask=True).filled.notnull().all()
     sea = xr.DataArray(np.arange(9) > 0, dims="x")
     assert (tg.fill(cube, result.model, mask=sea).filled.isnull() == (cube.isnull() & ~sea)).all()
@@ -119,26 +145,35 @@ def test_every_model_fills_a_table_saves_and_fills_new_data(model, tmp_path):
     options = QUICK.get(model, QUICK["oilmm"])
     result = tg.fill(gappy, model, **options)
     pd.testing.assert_frame_equal(result.filled.where(gappy.notna()), gappy, check_exact=True)
-    assert ((result.filled - truth) / truth.std())[gappy.isna()].abs().stack().mean() < (0.5 if model == "golf" else 0.3)
+    assert ((result.filled - truth) / truth.std())[gappy.isna()].abs().stack().mean() < (
+        0.5 if model == "golf" else 0.3
+    )
     assert result.sample(3).shape == (360, 4)
     result.model.save(tmp_path / "model")
     loaded = tg.load(tmp_path / "model")
     assert torch.equal(loaded.predict().filled_variance, result.model.predict().filled_variance)
     assert loaded.predict(torch.tensor([1.01, 7.0])).mean.isfinite().all()
     other = tg.fill(gappy.iloc[60:], loaded)
-    assert ((other.filled - truth) / truth.std())[gappy.isna()].abs().stack().mean() < (0.5 if model == "golf" else 0.3)
+    assert ((other.filled - truth) / truth.std())[gappy.isna()].abs().stack().mean() < (
+        0.5 if model == "golf" else 0.3
+    )
     kinds = {"lmc": ["traces"], "bckl": ["parts"]}.get(model, ["factors"])
     assert all(result.plot(kind=kind).axes for kind in ["auto", "maps", *kinds])
 
 
 def test_awkward_tables():
     _, gappy = table(60, 3)
-    gappy = gappy.assign(flat=gappy.a * 0 + 7, empty=np.nan, site="x", count=np.arange(60) % 5, small=gappy.b.astype("float32"))
+    gappy = gappy.assign(
+        flat=gappy.a * 0 + 7, empty=np.nan, site="x", count=np.arange(60) % 5, small=gappy.b.astype("float32")
+    )
     gappy.iloc[5, :3] = np.nan
     gappy = pd.concat([gappy, gappy.iloc[10:14]]).drop(gappy.index[20:25]).sample(frac=1, random_state=0)
     with pytest.warns(tg.DataWarning) as caught:
         result = tg.fill(gappy, max_steps=2)
-    assert ["empty" in str(each.message) for each in caught if each.category is tg.DataWarning] == [True, False]
+    assert ["empty" in str(each.message) for each in caught if each.category is tg.DataWarning] == [
+        True,
+        False,
+    ]
     assert result.filled.dtypes.equals(gappy.dtypes)
     assert result.filled.index.equals(gappy.index)
     assert result.filled["empty"].isna().all()
@@ -153,8 +188,13 @@ def test_one_column_and_more_columns_than_rows(model):
     single = tg.fill(gappy.b, model)
     assert isinstance(single.filled, pd.Series)
     assert (single.filled - truth.b).abs().max() < 0.5 * truth.b.std()
-    wide = np.outer(smooth((12,)) - 20, np.random.default_rng(0).normal(size=30)) + smooth((12, 30), width=0) / 100
-    result = tg.fill(pd.DataFrame(wide).mask(np.random.default_rng(1).random(wide.shape) < 0.1), model, max_steps=3)
+    wide = (
+        np.outer(smooth((12,)) - 20, np.random.default_rng(0).normal(size=30))
+        + smooth((12, 30), width=0) / 100
+    )
+    result = tg.fill(
+        pd.DataFrame(wide).mask(np.random.default_rng(1).random(wide.shape) < 0.1), model, max_steps=3
+    )
     assert np.abs(result.filled.values - wide).max() < wide.std() * 2
 
 
@@ -179,7 +219,9 @@ def test_transforms_keep_positive_data_positive(name):
     assert result.interval(0.999)[0].min() >= 0
     assert np.array_equal(result.filled[~np.isnan(gappy)], gappy[~np.isnan(gappy)])
     draws = transforms.backward(name, np.random.default_rng(0).normal(0.3, 0.5, 10**6))
-    np.testing.assert_allclose(transforms.moments(name, np.array(0.3), np.array(0.5)), (draws.mean(), draws.std()), rtol=0.01)
+    np.testing.assert_allclose(
+        transforms.moments(name, np.array(0.3), np.array(0.5)), (draws.mean(), draws.std()), rtol=0.01
+    )
     with pytest.raises(ValueError, match="negative"):
         tg.fill(gappy - 1, transform=name)
 
@@ -187,8 +229,19 @@ def test_transforms_keep_positive_data_positive(name):
 def test_scores_by_hand():
     found = tg.scores(np.array([0.0, 3.0, 5.0, math.nan]), np.zeros(4), np.array([1.0, 1.0, 0.0, 1.0]))
     grid = np.linspace(-12, 12, 200_001)
-    crps = np.mean([np.trapezoid((torch.special.ndtr(torch.tensor(grid)).numpy() - (grid >= y)) ** 2, grid) for y in (0, 3)])
-    expected = {"mae": 1.5, "rmse": 4.5**0.5, "crps": crps, "interval_score": 3.92 + 20 * 1.04, "coverage": 0.5}
+    crps = np.mean(
+        [
+            np.trapezoid((torch.special.ndtr(torch.tensor(grid)).numpy() - (grid >= y)) ** 2, grid)
+            for y in (0, 3)
+        ]
+    )
+    expected = {
+        "mae": 1.5,
+        "rmse": 4.5**0.5,
+        "crps": crps,
+        "interval_score": 3.92 + 20 * 1.04,
+        "coverage": 0.5,
+    }
     assert found == pytest.approx(expected, rel=1e-3)
 
 
@@ -224,7 +277,9 @@ def test_codes_for_missing_values():
     coded = np.nan_to_num(gappy, nan=-999)
     with pytest.warns(tg.DataWarning, match="missing=-999"):
         tg.fill(coded, "golf", max_steps=1)
-    np.testing.assert_array_equal(tg.fill(coded, missing=-999, max_steps=1).filled, tg.fill(gappy, max_steps=1).filled)
+    np.testing.assert_array_equal(
+        tg.fill(coded, missing=-999, max_steps=1).filled, tg.fill(gappy, max_steps=1).filled
+    )
 
 
 def test_constant_and_complete_data():

@@ -15,7 +15,9 @@ import torch_golf as tg
 from tests.filling.test_fill import scene
 from torch_golf.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning", "default::torch_golf.ApproximationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torch_golf.ConvergenceWarning", "default::torch_golf.ApproximationWarning"
+)
 
 
 def test_tiles_are_lazy_announced_and_close_to_the_untiled_fill():
@@ -34,25 +36,39 @@ def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
     gappy.to_netcdf(tmp_path / "in.nc")
     options = ["fill", str(tmp_path / "in.nc"), "--tile", "32", "--option", "max_steps=2", "-o"]
     assert CliRunner().invoke(main, [*options, str(tmp_path / "alone.zarr")]).exit_code == 0
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster, set_as_default=False) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         killed = []
 
         def kill_one_that_holds_a_tile():
             for _ in range(3000):
-                busy = [worker for worker, keys in client.has_what().items() if any("fill_tile" in str(key) or "store" in str(key) for key in keys)]
+                busy = [
+                    worker
+                    for worker, keys in client.has_what().items()
+                    if any("fill_tile" in str(key) or "store" in str(key) for key in keys)
+                ]
                 if busy:
-                    pid = next(nanny.pid for nanny in cluster.workers.values() if nanny.worker_address == busy[0])
+                    pid = next(
+                        nanny.pid for nanny in cluster.workers.values() if nanny.worker_address == busy[0]
+                    )
                     os.kill(pid, signal.SIGKILL)
                     return killed.append(pid)
                 time.sleep(0.03)
 
         killer = threading.Thread(target=kill_one_that_holds_a_tile)
         killer.start()
-        done = CliRunner().invoke(main, [*options, str(tmp_path / "out.nc"), "--scheduler", cluster.scheduler_address])
+        done = CliRunner().invoke(
+            main, [*options, str(tmp_path / "out.nc"), "--scheduler", cluster.scheduler_address]
+        )
         killer.join()
     assert done.exit_code == 0, done.output
     assert killed
-    found, expected = xr.load_dataset(tmp_path / "out.nc"), xr.open_zarr(tmp_path / "alone.zarr", consolidated=False).compute()
+    found, expected = (
+        xr.load_dataset(tmp_path / "out.nc"),
+        xr.open_zarr(tmp_path / "alone.zarr", consolidated=False).compute(),
+    )
     assert found.t.notnull().all()
     xr.testing.assert_allclose(found, expected, atol=1e-4)
 

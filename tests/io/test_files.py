@@ -32,8 +32,11 @@ def small():
 
 
 def test_help_does_not_import_torch():
-    code = "import sys; from torch_golf.cli import main; main(['fill', '--help'], standalone_mode=False); assert 'torch' not in sys.modules"
-    assert b"--missing" in subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    code = "import sys; from torch_golf.cli import main; main(['fill', '--help'], standalone_mode=False)"
+    code += "; assert 'torch' not in sys.modules"
+    assert (
+        b"--missing" in subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    )
 
 
 def test_netcdf_output_and_a_saved_model():
@@ -57,13 +60,21 @@ def test_netcdf_conventions_for_gaps(variant, tmp_path):
     data, options = small().round(2), {}
     stored = data
     if variant == "packed":
-        options = {"encoding": {"t": {"dtype": "int16", "scale_factor": 0.01, "add_offset": 20.0, "_FillValue": -32768}}}
+        options = {
+            "encoding": {
+                "t": {"dtype": "int16", "scale_factor": 0.01, "add_offset": 20.0, "_FillValue": -32768}
+            }
+        }
     elif variant == "valid range":
         stored = data.fillna(99.0).assign_attrs(valid_range=[0.0, 50.0])
     elif variant == "classic":
         options = {"format": "NETCDF3_CLASSIC"}
     else:
-        stored = data.fillna(9.969209968386869e36) if variant == "default fill" else data.fillna(-5.0).assign_attrs(missing_value=-5.0)
+        stored = (
+            data.fillna(9.969209968386869e36)
+            if variant == "default fill"
+            else data.fillna(-5.0).assign_attrs(missing_value=-5.0)
+        )
         options = {"encoding": {"t": {"_FillValue": None}}}
     stored.to_netcdf("in.nc", **options)
     source = netcdf.read(tmp_path / "in.nc", ReadOptions())
@@ -73,14 +84,20 @@ def test_netcdf_conventions_for_gaps(variant, tmp_path):
 
 def test_a_filled_value_may_exceed_the_packed_range():
     ramp = xr.DataArray(np.add.outer(np.arange(20.0), np.arange(20.0)) * 4, dims=("y", "x"), name="v")
-    ramp.where(ramp < 127).to_netcdf("in.nc", encoding={"v": {"dtype": "int8", "scale_factor": 1.0, "_FillValue": -128}})
+    ramp.where(ramp < 127).to_netcdf(
+        "in.nc", encoding={"v": {"dtype": "int8", "scale_factor": 1.0, "_FillValue": -128}}
+    )
     tg.fill_file("in.nc", "out.nc", max_steps=3)
     assert xr.load_dataset("out.nc").v[-1, -1] > 128
 
 
 def test_calendars_skipped_dates_length_one_dimensions_and_a_mask():
     days = np.delete(np.arange(14), [4, 5])
-    cube = xr.DataArray(cloudy(smooth((1, 6, 12, 5)), 0.1), {"time": ("time", days, {"units": "days since 2000-02-25", "calendar": "360_day"})}, ("z", "y", "time", "x"))
+    cube = xr.DataArray(
+        cloudy(smooth((1, 6, 12, 5)), 0.1),
+        {"time": ("time", days, {"units": "days since 2000-02-25", "calendar": "360_day"})},
+        ("z", "y", "time", "x"),
+    )
     cube[:, 0] = np.nan
     xr.Dataset({"v": cube, "sea": (("x", "y"), np.arange(30).reshape(5, 6) > 0)}).to_netcdf("in.nc")
     assert "5 cell(s) were never observed" in run("fill", "in.nc", "-o", "out.nc", *QUICK).stderr
@@ -93,13 +110,22 @@ def test_calendars_skipped_dates_length_one_dimensions_and_a_mask():
 
 def test_geotiff_keeps_its_place_and_bands():
     bands = np.stack([cloudy(smooth((12, 16))) * scale for scale in (10, 1000)])
-    place = {"crs": "EPSG:32631", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6), "width": 16, "height": 12}
+    place = {
+        "crs": "EPSG:32631",
+        "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6),
+        "width": 16,
+        "height": 12,
+    }
     with rasterio.open("in.tif", "w", driver="GTiff", count=2, dtype="int16", nodata=-1, **place) as file:
         file.write(np.nan_to_num(bands, nan=-1).astype("int16"))
         file.descriptions = ("red", "green")
     assert run("fill", "in.tif", "-o", "out.tif", *QUICK).exit_code == 0
     with rasterio.open("out.tif") as filled, rasterio.open("out_std.tif") as std:
-        assert (filled.crs, filled.transform, filled.descriptions) == (place["crs"], place["transform"], ("red", "green"))
+        assert (filled.crs, filled.transform, filled.descriptions) == (
+            place["crs"],
+            place["transform"],
+            ("red", "green"),
+        )
         np.testing.assert_array_equal(filled.read()[~np.isnan(bands)], np.trunc(bands[~np.isnan(bands)]))
         np.testing.assert_array_equal(std.read() > 0, np.isnan(bands))
         assert np.abs(filled.read(1) - 10 * smooth((12, 16))).max() < 10
@@ -153,7 +179,9 @@ def test_bad_files_get_one_line_and_write_nothing(arguments, message, tmp_path):
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
-@pytest.mark.parametrize(("failure", "code"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left on device"), 1)])
+@pytest.mark.parametrize(
+    ("failure", "code"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left on device"), 1)]
+)
 def test_a_failure_while_writing_leaves_the_old_output(failure, code, tmp_path, monkeypatch):
     np.save("in.npy", small().values)
     (tmp_path / "out.npy").write_text("old")

@@ -9,7 +9,10 @@ from torch_golf.io.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 CLEAN = "date,café,b\n2024-01-12,1.5,1200.25\n2024-01-13,,-3\n2024-01-15,2.25,\n2024-01-16,4,7.5\n"
-EXPECTED = pd.DataFrame({"café": [1.5, np.nan, 2.25, 4], "b": [1200.25, -3, np.nan, 7.5]}, pd.to_datetime([f"2024-01-{d}" for d in (12, 13, 15, 16)]))
+EXPECTED = pd.DataFrame(
+    {"café": [1.5, np.nan, 2.25, 4], "b": [1200.25, -3, np.nan, 7.5]},
+    pd.to_datetime([f"2024-01-{d}" for d in (12, 13, 15, 16)]),
+)
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
@@ -41,7 +44,18 @@ SAME = {
     "minus sign": CLEAN.replace(",-3", ",\N{MINUS SIGN}3"),
     "short row": CLEAN.replace(",\n", "\n"),
     "text column": CLEAN.replace("\n", ",note\n"),
-} | {pattern: dated(pattern) for pattern in ("%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%Y", '"%B %d, %Y"', "%Y%m%d", "%Y-%m-%dT01:00+01:00")}
+} | {
+    pattern: dated(pattern)
+    for pattern in (
+        "%d/%m/%Y",
+        "%m/%d/%y",
+        "%d.%m.%Y",
+        "%d-%b-%Y",
+        '"%B %d, %Y"',
+        "%Y%m%d",
+        "%Y-%m-%dT01:00+01:00",
+    )
+}
 
 
 def read(tmp_path, content, **options):
@@ -75,7 +89,13 @@ def test_ambiguity_names_the_flag_that_settles_it(content, message, option, tmp_
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("", "empty"), ("a,b\n", "no rows"), (CLEAN[:-6], "truncated"), (b"PK\x03\x04\x00\x01abc", "not a text table"), (CLEAN.replace("-3", "-3,5"), "Line 3 has 4 fields")],
+    [
+        ("", "empty"),
+        ("a,b\n", "no rows"),
+        (CLEAN[:-6], "truncated"),
+        (b"PK\x03\x04\x00\x01abc", "not a text table"),
+        (CLEAN.replace("-3", "-3,5"), "Line 3 has 4 fields"),
+    ],
 )
 def test_broken_files_are_refused(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
@@ -84,12 +104,16 @@ def test_broken_files_are_refused(content, message, tmp_path):
 
 def test_the_output_is_the_input_with_its_gaps_written_in(tmp_path):
     gappy = table(40, 2)[1].round(3)
-    text = "Report;;;\r\n" + gappy.assign(note="=1+1").to_csv(sep=";", decimal=",", lineterminator="\r\n", na_rep="-200").replace("=1+1", "né", 39)
+    text = "Report;;;\r\n" + gappy.assign(note="=1+1").to_csv(
+        sep=";", decimal=",", lineterminator="\r\n", na_rep="-200"
+    ).replace("=1+1", "né", 39)
     (tmp_path / "in.csv").write_bytes(text.encode("cp1252"))
     with pytest.warns(tg.DataWarning, match="apostrophe"):
         tg.fill_file(tmp_path / "in.csv", tmp_path / "out.csv", missing=-200, max_steps=2)
     lines = (tmp_path / "out.csv").read_bytes().decode("cp1252").split("\r\n")
-    assert [old for old in text.split("\r\n") if "-200" not in old and "=" not in old] == [new for new in lines if new in text.split("\r\n")]
+    assert [old for old in text.split("\r\n") if "-200" not in old and "=" not in old] == [
+        new for new in lines if new in text.split("\r\n")
+    ]
     assert lines[-2].endswith(";'=1+1")
     expected = tg.fill(gappy, max_steps=2)
     for name, wanted in (("out.csv", expected.filled), ("out_std.csv", expected.std)):
@@ -102,9 +126,14 @@ def test_a_long_table_gives_the_wide_result_in_its_own_order(tmp_path):
     long = gappy.melt(var_name="station", ignore_index=False).sample(frac=1, random_state=0)
     long.to_csv(tmp_path / "in.csv")
     tg.fill_file(tmp_path / "in.csv", tmp_path / "out.csv", max_steps=2)
-    found, expected = pd.read_csv(tmp_path / "out.csv", parse_dates=["when"]), tg.fill(gappy, max_steps=2).filled
+    found, expected = (
+        pd.read_csv(tmp_path / "out.csv", parse_dates=["when"]),
+        tg.fill(gappy, max_steps=2).filled,
+    )
     assert list(found.station) == list(long.station)
-    np.testing.assert_allclose(found.value, [expected.at[row.when, row.station] for row in found.itertuples()], rtol=1e-6)
+    np.testing.assert_allclose(
+        found.value, [expected.at[row.when, row.station] for row in found.itertuples()], rtol=1e-6
+    )
 
 
 def test_air_quality(real_file):
@@ -112,3 +141,22 @@ def test_air_quality(real_file):
     assert data.shape == (9357, 13)
     assert (data.index[0], data.iloc[0, 0]) == (pd.Timestamp("2004-03-10 18:00"), 2.6)
     assert set(np.diff(data.index)) == {pd.Timedelta(hours=1).to_timedelta64()}
+
+
+def test_years_across_the_columns_are_the_time_axis(tmp_path):
+    gappy = table(24, 3)[1].set_axis(range(2000, 2024)).round(2)
+    gappy.T.rename_axis("country").to_csv(tmp_path / "in.csv")
+    tg.fill_file(tmp_path / "in.csv", tmp_path / "out.csv", max_steps=2)
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "out.csv", index_col=0).T, tg.fill(gappy, max_steps=2).filled, rtol=1e-6
+    )
+
+
+def test_slips_in_a_long_table_are_not_silent(tmp_path):
+    text = "date,site,v\n" + "".join(
+        f"2024-01-{day},{site},{day % 4}\n" for day in range(10, 20) for site in ("north", "south")
+    )
+    with pytest.warns(tg.DataWarning, match="'North.' is read as 'north'"):
+        assert read(tmp_path, text.replace("north", "North.", 1)).equals(read(tmp_path, text))
+    with pytest.raises(ValueError, match="Line 2: 'about 2'"):
+        read(tmp_path, text.replace("north,", "north,about ", 1))

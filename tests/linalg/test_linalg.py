@@ -8,7 +8,7 @@ from tests.oracle import close, same_gradients
 from torch_golf import ConvergenceWarning
 from torch_golf.linalg import runtime
 from torch_golf.linalg.eigen import safe_eigh
-from torch_golf.linalg.kronecker import kron_matmul
+from torch_golf.linalg.kronecker import kron_matmul, mode_product
 from torch_golf.linalg.neighbours import NeighbourPreconditioner, coarse_to_fine
 from torch_golf.linalg.pcg import pcg
 from torch_golf.linalg.stiefel import minimise_on_stiefel
@@ -63,10 +63,18 @@ def test_kronecker_products():
     close(kron_matmul(factors, values), values @ torch.kron(torch.kron(*factors[:2]), factors[2]).T)
 
 
+def test_large_banded_mode_products():
+    matrix, values = torch.randn(150, 150).tril(5).triu(-20), torch.randn(50, 150, 140)
+    matrix[48:96] = 0
+    close(mode_product(values, matrix, 1), matrix @ values)
+
+
 def test_the_stiefel_search_finds_ordered_eigenvectors():
     matrix, weights = covariance(12), torch.tensor([3.0, 2.0, 1.0])
     start = torch.linalg.qr(torch.randn(12, 3)).Q
-    found, converged = minimise_on_stiefel(lambda u: (-(u * (matrix @ u) * weights).sum(), -2 * matrix @ u * weights), start)
+    found, converged = minimise_on_stiefel(
+        lambda u: (-(u * (matrix @ u) * weights).sum(), -2 * matrix @ u * weights), start
+    )
     assert converged
     close(found.abs(), torch.linalg.eigh(matrix)[1].flip(1)[:, :3].abs(), 1e-4)
 

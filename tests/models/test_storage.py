@@ -18,12 +18,19 @@ SAMPLED = [tg.LMC, tg.BCKL, tg.BayesianGOLF, tg.CoxProcess]
 @pytest.mark.parametrize("name", ["GOLF", "GPPCA", "OILMM", "LMC", "BCKL", "BayesianGOLF", "CoxProcess"])
 def test_files_of_format_1_open_whole(name):
     """The fixtures stand for users' files: never regenerate them."""
-    model, expected = tg.load(FIXTURES / "format1" / f"{name}.safetensors"), load_file(FIXTURES / "format1" / "predictions.safetensors")
+    model, expected = (
+        tg.load(FIXTURES / "format1" / f"{name}.safetensors"),
+        load_file(FIXTURES / "format1" / "predictions.safetensors"),
+    )
     assert type(model).__name__ == name
     found = model.predict()
     oracle.close(torch.stack([found.filled, found.filled_variance, found.mean]), expected[name], 1e-6)
     assert model.sample(2, torch.tensor([2.5])).isfinite().all()
-    assert tg.fill(found.filled[:8].masked_fill(torch.eye(8, 4) > 0, torch.nan).round(), model).filled.isfinite().all()
+    assert (
+        tg.fill(found.filled[:8].masked_fill(torch.eye(8, 4) > 0, torch.nan).round(), model)
+        .filled.isfinite()
+        .all()
+    )
 
 
 def test_newer_truncated_and_pickled_files_are_refused(tmp_path, monkeypatch):
@@ -44,7 +51,10 @@ def test_a_users_kernel_is_saved_by_its_parameters(tmp_path):
     model.save(tmp_path / "model")
     with pytest.raises(ValueError, match="kernel="):
         tg.load(tmp_path / "model")
-    oracle.close(tg.load(tmp_path / "model", kernel=gpytorch.kernels.RQKernel()).predict(x[:2] / 2).mean, model.predict(x[:2] / 2).mean)
+    oracle.close(
+        tg.load(tmp_path / "model", kernel=gpytorch.kernels.RQKernel()).predict(x[:2] / 2).mean,
+        model.predict(x[:2] / 2).mean,
+    )
 
 
 @pytest.mark.parametrize("stop", [7, 38])

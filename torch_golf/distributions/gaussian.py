@@ -145,14 +145,16 @@ class LMCNormal(_FromOperator):
         loc: Tensor | float = 0.0,
         validate_args: bool | None = None,
     ) -> None:
-        if noise is not None:
-            noise = torch.atleast_2d(torch.as_tensor(noise, dtype=mixing.dtype, device=mixing.device))
-        covariance = self._operator(mixing, latents, noise)
+        variances = None if noise is None else torch.atleast_2d(mixing.new_ones(()) * noise)
+        covariance = self._operator(mixing, latents, variances)
         super().__init__(covariance, loc, covariance.grid, validate_args)
 
 
 class OrthogonalMixingNormal(LMCNormal):
-    """`LMCNormal` with the columns of ``mixing`` orthonormalised. One noise level splits it into ``m`` problems."""
+    """`LMCNormal` with the columns of ``mixing`` orthonormalised.
+
+    One noise level splits it into ``m`` problems.
+    """
 
     _operator = OrthogonalMixingLinearOperator
 

@@ -15,7 +15,7 @@ from ..models import BCKL, GOLF, GPPCA, LMC, OILMM
 from ..models.base import Model, check_choice
 from .labels import Labelled
 
-MODELS = {"golf": GOLF, "gppca": GPPCA, "oilmm": OILMM, "lmc": LMC, "bckl": BCKL}
+MODELS: dict[str, Any] = {"golf": GOLF, "gppca": GPPCA, "oilmm": OILMM, "lmc": LMC, "bckl": BCKL}
 _ORDERED_BELOW = 0.7
 _DENSE_ROWS = 1500
 _SAMPLE = 2**21
@@ -52,7 +52,10 @@ def is_categorical(data: Labelled, values: np.ndarray, axis: int) -> bool:
 
 
 def axis_order(data: Labelled, values: np.ndarray, categorical: list[bool], time_first: bool) -> list[int]:
-    """The axis to filter along, then the rest; axes of length 1 last. It does not depend on the given order."""
+    """The axis to filter along, then the rest; axes of length 1 last.
+
+    It does not depend on the given order.
+    """
     shape = values.shape
 
     def rank(axis: int) -> tuple[Any, ...]:

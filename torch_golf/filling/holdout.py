@@ -16,7 +16,10 @@ _SHIFTS = 20
 
 
 def _some_patches(patches: np.ndarray, budget: int, stream: np.random.Generator) -> np.ndarray:
-    """Whole connected patches in random order. The one that would overshoot is cut across the longest axis."""
+    """Whole connected patches in random order.
+
+    The one that would overshoot is cut across the longest axis.
+    """
     labels, count = ndimage.label(patches)
     order = stream.permutation(count) + 1
     total = np.bincount(labels.ravel(), minlength=count + 1)[order].cumsum()
@@ -34,7 +37,9 @@ def _some_patches(patches: np.ndarray, budget: int, stream: np.random.Generator)
 def hide_like_gaps(
     data: Labelled, values: np.ndarray, gaps: np.ndarray, seed: Seed, share: float = 0.1
 ) -> np.ndarray:
-    """Shifted copies of the gaps, covering about ``share`` of the observed cells; single cells if there are no gaps."""
+    """Shifted copies of the gaps, covering about ``share`` of the observed cells; single cells if
+    there are no gaps.
+    """
     if not 0 < share <= 0.5:
         raise ValueError(f"share must be above 0 and at most 0.5; got {share}.")
     stream, observed = uniforms(as_generator(seed, "cpu")), ~np.isnan(values)

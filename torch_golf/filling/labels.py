@@ -93,7 +93,8 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
         return Axis(name, None, labels, is_time, categorical=not is_time)
     if not np.isfinite(points).all():
         raise ValueError(
-            f"The coordinate {name or 'index'!r} has missing values, so those rows have no position. Drop them."
+            f"The coordinate {name or 'index'!r} has missing values, so those rows have no position. "
+            "Drop them."
         )
     return Axis(name, _snapped(points), labels, is_time)
 
@@ -101,7 +102,8 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
 def _as_float(values: Any) -> Any:
     if values.dtype.kind not in "fiu":
         raise TypeError(
-            f"The data must hold real numbers; got dtype {values.dtype}. Convert it to float, with NaN in the gaps."
+            f"The data must hold real numbers; got dtype {values.dtype}. "
+            "Convert it to float, with NaN in the gaps."
         )
     return values.astype(np.float64)
 
@@ -134,7 +136,8 @@ def _from_frame(data: pd.DataFrame) -> Labelled:
             numeric.append(k)
         elif column.dtype.kind == "O" and pd.to_numeric(column, errors="coerce").notna().mean() > 0.5:
             warnings.warn(
-                f"Column {name!r} holds numbers as text, so it is left as it is. Convert it with pandas.to_numeric.",
+                f"Column {name!r} holds numbers as text, so it is left as it is. "
+                "Convert it with pandas.to_numeric.",
                 DataWarning,
                 stacklevel=4,
             )
@@ -174,7 +177,8 @@ def _from_frame(data: pd.DataFrame) -> Labelled:
 def unlabel(data: Any) -> Labelled:
     if isinstance(data, xr.Dataset):
         raise TypeError(
-            f"Pass one variable of the Dataset, such as data[name]. It has: {', '.join(map(str, data.data_vars))}."
+            "Pass one variable of the Dataset, such as data[name]. It has: "
+            f"{', '.join(map(str, data.data_vars))}."
         )
     if isinstance(data, xr.DataArray):
         return _from_data_array(data)

@@ -58,7 +58,8 @@ class Arrangement:
         by_name = None not in layout.names and sorted(map(str, names)) == sorted(map(str, layout.names))
         if len(names) != len(layout.order):
             raise ValueError(
-                f"The model was fitted to data with {len(layout.order)} dimensions, and this has {len(names)}."
+                f"The model was fitted to data with {len(layout.order)} dimensions, "
+                f"and this has {len(names)}."
             )
         self.order = [names.index(name) for name in layout.names] if by_name else layout.order
         self.layout, axes, values = layout, [data.axes[k] for k in self.order], values.transpose(self.order)
@@ -83,12 +84,15 @@ class Arrangement:
             None if str(k) in layout.bands or k >= len(points) else points[k] for k in range(1, layout.dims)
         ]
         self._centre, self._scale = np.zeros(()), np.ones(())
-        for k, scales in layout.bands.items():
-            if len(scales[0]) != values.shape[int(k)]:
+        for key, scales in layout.bands.items():
+            if len(scales[0]) != values.shape[int(key)]:
                 raise ValueError(
-                    f"The model was fitted to {len(scales[0])} bands, and this data has {values.shape[int(k)]}."
+                    f"The model was fitted to {len(scales[0])} bands, and this data has "
+                    f"{values.shape[int(key)]}."
                 )
-            centre, scale = (np.array(each).reshape(-1, *[1] * (layout.dims - int(k) - 1)) for each in scales)
+            centre, scale = (
+                np.array(each).reshape(-1, *[1] * (layout.dims - int(key) - 1)) for each in scales
+            )
             self._centre, self._scale = centre, scale  # several categorical axes: the last one's scales serve
         self.values = (values - self._centre) / self._scale
 
@@ -101,7 +105,8 @@ class Arrangement:
         absent = [key for key in self.layout.columns if key not in places]
         if absent:
             raise ValueError(
-                f"The model was fitted to columns that this data lacks: {_listed(absent)}. Add them, even if empty."
+                f"The model was fitted to columns that this data lacks: {_listed(absent)}. "
+                "Add them, even if empty."
             )
         self._used = np.array([places[key] for key in self.layout.columns], dtype=int)
         spare = ~np.isin(np.arange(len(keys)), self._used) & (count < len(table))

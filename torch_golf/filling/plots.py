@@ -91,7 +91,8 @@ def _maps(result: FillResult, layers: list[tuple[str, Any, str, bool]]) -> Figur
     if data.axes[plane[0]].points is None:
         panels[0, 0].invert_yaxis()
     where = [
-        f"{data.axes[k].name or f'axis {k}'} = {at if data.axes[k].labels is None else data.axes[k].labels[at]}"
+        f"{data.axes[k].name or f'axis {k}'} = "
+        f"{at if data.axes[k].labels is None else data.axes[k].labels[at]}"
         for k, at in chosen.items()
         if shape[k] > 1
     ]

@@ -97,6 +97,7 @@ def cells_to_fill(data: Labelled, gaps: Any, mask: Any) -> Any:
         np.broadcast_to(inside, gaps.shape)
     except (ValueError, AttributeError):
         raise ValueError(
-            f"The mask must be true where gaps are to be filled, and broadcast to the data's shape {list(gaps.shape)}."
+            "The mask must be true where gaps are to be filled, and broadcast to the data's "
+            f"shape {list(gaps.shape)}."
         ) from None
     return gaps & inside

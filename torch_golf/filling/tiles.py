@@ -108,7 +108,8 @@ def estimate_by_tiles(
         or not isinstance(model, str | GOLF)
     ):
         raise ValueError(
-            "Only GOLF fills in tiles, and only grids. For another model, load the data first: data.compute()."
+            "Only GOLF fills in tiles, and only grids. For another model, load the data first: "
+            "data.compute()."
         )
     values, stream = values.rechunk(_tile_chunks(values)), uniforms(as_generator(seed, "cpu"))
     order = sorted(range(values.ndim), key=lambda k: (-values.chunks[k][0], str(data.axes[k].name)))
@@ -124,13 +125,14 @@ def estimate_by_tiles(
     values = values.transpose(order)
     spare = (0,) * (values.ndim - layout.dims)  # axes of length 1
     values = values[(..., *spare)]
-    points = [
+    points: list[Any] = [
         np.arange(size) if data.axes[k].points is None else data.axes[k].points
         for k, size in zip(order, values.shape, strict=False)
     ]
     if layout.bands or not all((np.diff(axis) >= 0).all() or (np.diff(axis) <= 0).all() for axis in points):
         raise ValueError(
-            "A tiled fill needs coordinates in order, and no separately scaled bands. Sort the data, or fill each band."
+            "A tiled fill needs coordinates in order, and no separately scaled bands. "
+            "Sort the data, or fill each band."
         )
     if not is_fitted(model):
         model = choice.build("golf" if isinstance(model, str) else model, values.shape, 1, False, options)
@@ -145,7 +147,8 @@ def estimate_by_tiles(
         )
     depth = [min(_OVERLAP, min(sizes) // 2) if len(sizes) > 1 else 0 for sizes in values.chunks]
     warnings.warn(
-        f"The data is filled in {values.npartitions} tiles that overlap by {max(depth)} cells. That is an approximation: "
+        f"The data is filled in {values.npartitions} tiles that overlap by {max(depth)} cells. "
+        "That is an approximation: "
         "a gap wider than the overlap can show a seam.",
         ApproximationWarning,
         stacklevel=4,

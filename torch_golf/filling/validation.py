@@ -12,9 +12,9 @@ import pandas as pd
 from ..files import PathLike, check_writable
 from ..linalg.random import Seed
 from . import choice
-from .pipeline import fill_prepared, prepare
 from .holdout import calibration_factor, hide_like_gaps, standard_errors
 from .interpolation import baselines
+from .pipeline import fill_prepared, prepare
 from .result import FillResult
 from .scoring import gaussian_crps, interval_scores, point_scores
 
@@ -35,8 +35,8 @@ def _model_scores(
     else:  # twice the mean pinball loss
         misses = ((q, error(result._quantile(q))) for q in _QUANTILES)
         crps = 2 * float(np.mean([np.maximum(q * miss, (q - 1) * miss).mean() for q, miss in misses]))
-    ends = (-error(result._quantile(q)) for q in (0.025, 0.975))
-    found = point_scores(error(mean)) | {"crps": crps} | interval_scores(np.zeros(1), *ends, level=0.95)  # type: ignore[misc]
+    lower, upper = (-error(result._quantile(q)) for q in (0.025, 0.975))
+    found = point_scores(error(mean)) | {"crps": crps} | interval_scores(np.zeros(1), lower, upper, 0.95)
     return found | {"calibration": calibration_factor(result, truth, hidden)}
 
 

@@ -77,7 +77,8 @@ def _resume(checkpoint: Checkpoint | None, generator: torch.Generator) -> tuple[
     tensors, header = read_tensors(checkpoint.path, "checkpoint")
     if header["fingerprint"] != checkpoint.fingerprint:
         raise ValueError(
-            f"{checkpoint.path} belongs to a run with other data, options or seed. Delete it, or choose another path."
+            f"{checkpoint.path} belongs to a run with other data, options or seed. "
+            "Delete it, or choose another path."
         )
     generator.set_state(tensors.pop("generator"))
     tensors = {name: value.to(generator.device) for name, value in tensors.items()}

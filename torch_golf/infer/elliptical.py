@@ -50,7 +50,8 @@ class EllipticalSlice(SiteKernel):
         for name, site in sites.items():
             if _gaussian(site["fn"]) is None or site["mask"] is not None or site["scale"] != 1:
                 raise ValueError(
-                    f"EllipticalSlice needs plain Gaussian priors, and {name!r} has none. Give it its own update in Gibbs."
+                    f"EllipticalSlice needs plain Gaussian priors, and {name!r} has none. "
+                    "Give it its own update in Gibbs."
                 )
 
     def sample(self, params: Values) -> Values:

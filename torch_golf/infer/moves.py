@@ -96,7 +96,9 @@ def rectangle_step(
 def elliptical_angle(
     log_likelihood: Callable[[float], float], current: float, uniform: Uniform
 ) -> tuple[float, float]:
-    """Elliptical slice sampling (Murray et al., 2010): the next state is ``x cos(angle) + draw sin(angle)``."""
+    """Elliptical slice sampling (Murray et al., 2010): the next state is ``x cos(angle) + draw
+    sin(angle)``.
+    """
     level, angle = _level(current, uniform), 2 * math.pi * uniform()
     ends = [angle - 2 * math.pi, angle]
     for _ in range(MAX_SHRINKS):

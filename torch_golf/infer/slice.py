@@ -16,7 +16,10 @@ from .moves import rectangle_step, slice_step, uniforms
 
 
 class _Constrain(Messenger):
-    """Sets sites from unconstrained values. Supports are read as the model runs, so they may depend on other sites."""
+    """Sets sites from unconstrained values.
+
+    Supports are read as the model runs, so they may depend on other sites.
+    """
 
     def __init__(self, free: Values) -> None:
         super().__init__()
@@ -35,7 +38,7 @@ class _Constrain(Messenger):
 class Slice(SiteKernel):
     """Slice sampling (Neal, 2003). It needs no gradients, and tunes its widths during warm-up.
 
-    Constrained sites are sampled in unconstrained space; positive-definite ones through their Cholesky factor.
+    Constrained sites move in unconstrained space; positive-definite ones through their Cholesky factor.
 
     Args:
         method: ``"coordinate"`` steps out and shrinks along each coordinate in turn; ``"rectangle"``
@@ -61,7 +64,8 @@ class Slice(SiteKernel):
         for name, site in sites.items():
             if site["fn"].support.is_discrete:
                 raise ValueError(
-                    f"Slice needs continuous sites, and {name!r} is discrete. Give it its own update in Gibbs."
+                    f"Slice needs continuous sites, and {name!r} is discrete. "
+                    "Give it its own update in Gibbs."
                 )
         size = sum(bijection(site["fn"].support).inv(site["value"]).numel() for site in sites.values())
         self._widths = np.full(size, float(self.width))

@@ -63,7 +63,9 @@ def read_geotiff(path: Path, options: ReadOptions) -> Source:
             f"{path} is not a readable GeoTIFF: it is truncated, or in another format."
         ) from error
     dtype = np.result_type(stored.dtype, np.float32)
-    values = np.ma.masked_where(np.isin(stored.data, options.codes), stored).astype(dtype).filled(np.nan)
+    values = np.where(
+        np.ma.getmaskarray(stored) | np.isin(stored.data, options.codes), np.nan, stored.data.astype(dtype)
+    )
     if any(scale != 1 for scale in scales) or any(offsets):
         values = values * np.array(scales, dtype)[:, None, None] + np.array(offsets, dtype)[:, None, None]
     coordinates = {

@@ -40,14 +40,17 @@ _AFFIXED = re.compile(
 )
 _STYLES = {
     mark: re.compile(
-        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group}' ]\d{{2,3}})*[{group}' ]\d{{3}}|\d*)(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
+        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group}' ]\d{{2,3}})*[{group}' ]\d{{3}}|\d*)"  # grouped, or not
+        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
     )
     for mark, group in (".,", ",.")
 }
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
 _DATE = re.compile(
-    rf"\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}.*|\d{{4}}[-/]\d\d|\d{{8}}T\d+Z?|\d{{4}}-?Q[1-4]|(?=.*\d\d)(?:[a-z]+,? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}\.?[- /,]*\d[-\d\s:,./+a-z]*",
+    r"\d{4}([-/.])\d{1,2}\1\d{1,2}.*|\d{4}[-/]\d\d|\d{8}T\d+Z?|\d{4}-?Q[1-4]"  # the year first
+    r"|(?=.*\d\d)(?:[a-z]+,? )?(?:\d{1,4}(?:st|nd|rd|th|\.)?[- /]?)?"  # or a named month
+    rf"{_MONTH}\.?[- /,]*\d[-\d\s:,./+a-z]*",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"(\d{1,3})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|\.(\d\d)\.(\d\d)) ?([ap]m)?", re.IGNORECASE)
@@ -126,7 +129,8 @@ def _day_comes_first(found: list[re.Match[str]], name: str, lines: Sequence[int]
         raise ValueError(f"Column {name!r} mixes day-first and month-first dates. Write them one way.")
     example = next(each[0] for each in found if each[1] != each[3])
     raise ValueError(
-        f"Column {name!r}, from line {lines[0]}: {example!r} could be day-first or month-first. Pass --day-first or --month-first."
+        f"Column {name!r}, from line {lines[0]}: {example!r} could be day-first or month-first. "
+        "Pass --day-first or --month-first."
     )
 
 
@@ -159,6 +163,7 @@ def to_dates(
     bad = np.flatnonzero(dates.isna() | (dates.year < 1000))
     if len(bad):
         raise ValueError(
-            f"Line {lines[bad[0]]}: {cells[bad[0]]!r} in column {name!r} is not a date with a year. Correct it, or choose another column with --time."
+            f"Line {lines[bad[0]]}: {cells[bad[0]]!r} in column {name!r} is not a date with a year. "
+            "Correct it, or choose another column with --time."
         )
     return dates.tz_localize(None)

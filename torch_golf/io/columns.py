@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Body:
         found = [column for column in self.columns if column.name.casefold() == name.strip().casefold()]
         if not found:
             raise ValueError(
-                f"{flag} {name}: there is no such column. The columns are: {', '.join(c.name for c in self.columns)}."
+                f"{flag} {name}: there is no such column. The columns are: "
+                f"{', '.join(c.name for c in self.columns)}."
             )
         return found[0]
 
@@ -55,14 +56,15 @@ def _fits(text: str, kind: str) -> bool:
 
 
 def _is_numbered_header(row: list[str], following: list[list[str]]) -> bool:
-    """As pandas writes one: 0, 1, 2, ..., or an empty corner above a full index."""
-    counting = len(row) > 1 and row == [str(k) for k in range(len(row))]
-    return counting or (
-        not row[0]
-        and all(row[1:])
-        and len(row) > 1
-        and all(other[0] for other in following)
-        and all(text.isdigit() for text in row[1:])
+    """Numbers as names: 0, 1, 2, ... as pandas writes, or years or depths after a column of labels."""
+    if len(row) > 1 and row == [str(k) for k in range(len(row))]:
+        return True
+    names = list(dropwhile(lambda text: not text.isdigit(), row))
+    if not 0 < len(names) < len(row) or not all(text.isdigit() for text in names):
+        return False
+    steps = set(np.diff([int(text) for text in names]))
+    return (not row[0] and all(other[0] for other in following)) or (
+        len(names) > 3 and len(steps) == 1 and 0 not in steps
     )
 
 
@@ -99,7 +101,7 @@ def read_body(sheet: Sheet, options: ReadOptions) -> Body:
     ]
 
     def is_data(k: int, strict: bool) -> bool:
-        """Data has a typed value, and at the edges of the table no more misfits than values."""
+        """Data has typed values, and no more misfits than values."""
         typed = [
             _fits(text, kind) for text, kind in zip(table[k], kinds, strict=True) if text and kind != "text"
         ]
@@ -110,7 +112,7 @@ def read_body(sheet: Sheet, options: ReadOptions) -> Body:
             and len(sheet.rows[k]) == width
             and all(table[k][p] for p, kind in enumerate(kinds) if kind == "text")
         )
-        return blank or (dated and _fits(table[k][0], kinds[0]) and 2 * sum(typed) > len(typed))
+        return blank or (dated and _fits(table[k][0], kinds[0]) and 2 * sum(typed) >= len(typed) > 0)
 
     lead = list(takewhile(lambda k: not is_data(k, strict=True), used))
     while (
@@ -135,8 +137,7 @@ def read_body(sheet: Sheet, options: ReadOptions) -> Body:
         not {"date", "clock"} & set(kinds)
         and all(not table[k][0] or kinds[0] == "number" for k in rest)
         and not all(table[k][0] for k in rest)
-        or width == 1
-    ):
+    ) or width == 1:
         # With no column to place them, rows of bare separators are gaps too.
         rest = sorted(
             {
@@ -157,16 +158,19 @@ def _check_widths(sheet: Sheet, rows: list[int], last: int, width: int) -> None:
     for k in rows:
         if any(text.strip() for text in sheet.rows[k][width:]):
             raise ValueError(
-                f"Line {sheet.lines[k]} has {len(sheet.rows[k])} fields where the others have {width}. Correct it, or pass --separator."
+                f"Line {sheet.lines[k]} has {len(sheet.rows[k])} fields where the others have {width}. "
+                "Correct it, or pass --separator."
             )
     short = [k for k in rows if len(sheet.rows[k]) < width]
     if short and sheet.separator == " ":
         raise ValueError(
-            f"Line {sheet.lines[short[0]]} has too few fields, and spaces cannot show which is missing. Write NA in the gaps."
+            f"Line {sheet.lines[short[0]]} has too few fields, and spaces cannot show which is missing. "
+            "Write NA in the gaps."
         )
     if short == [last] and not sheet.raw[last].endswith(("\n", "\r")):
         raise ValueError(
-            f"Line {sheet.lines[last]} stops part-way, so the file looks truncated. Remove that line, or get the whole file."
+            f"Line {sheet.lines[last]} stops part-way, so the file looks truncated. "
+            "Remove that line, or get the whole file."
         )
 
 
@@ -193,7 +197,8 @@ def decimal_marks(body: Body, columns: list[Column], separator: str, asked: str 
             )
             if doubt is not None and (options or separator != ","):
                 raise ValueError(
-                    f"Line {body.lines[doubt]}: {column.texts[doubt]!r} in column {column.name!r} could have a decimal mark or a "
+                    f"Line {body.lines[doubt]}: "
+                    f"{column.texts[doubt]!r} in column {column.name!r} could have a decimal mark or a "
                     "thousands separator. Pass --decimal . or --decimal ,"
                 )
             options = {"."}
@@ -207,7 +212,8 @@ def to_numbers(body: Body, column: Column, mark: str) -> np.ndarray:
         if text not in known:
             if cells.kind_of(text) != "number" or mark not in (cells.marks(text) or mark):
                 raise ValueError(
-                    f"Line {line}: {text!r} in column {column.name!r} is not a number. Correct it, or pass --missing {text!r} to treat it as a gap."
+                    f"Line {line}: {text!r} in column {column.name!r} is not a number. "
+                    f"Correct it, or pass --missing {text!r} to treat it as a gap."
                 )
             known[text] = cells.to_number(text, mark)
     return np.array([known[text] for text in column.texts])

@@ -90,7 +90,7 @@ def _sniff(lines: list[str]) -> str:
         )
 
     best = max(_SEPARATORS, key=agreement)
-    first = next(_reader(sample[:1], best), [])
+    first: list[str] = next(_reader(sample[:1], best), [])
     one_column = (
         best == ","
         and len(first) == 1

@@ -39,7 +39,7 @@ def _opened(path: PathLike, options: dict[str, Any], report: Report | None) -> I
         raise ValueError(
             f"Cannot read {path.name}: the formats are {', '.join(_READERS)}. Export or rename it."
         )
-    given = {}
+    given: dict[str, Any] = {}
     for field in fields(ReadOptions):
         value = options.pop(field.name, None)
         if value is not None and value != ():
@@ -121,9 +121,8 @@ def fill_file(
             if save_model is not None:
                 result.model.save(drafts.enter_context(atomic(save_model)))
     if report is not None:
-        report(
-            f"{result!r}\nWrote {', '.join(str(each) for each in (*targets, plot, save_model) if each is not None)}."
-        )
+        written = ", ".join(str(each) for each in (*targets, plot, save_model) if each is not None)
+        report(f"{result!r}\nWrote {written}.")
     return result
 
 

@@ -187,11 +187,13 @@ def read(path: Path, options: ReadOptions) -> Source:
         taken = [f"{name}_{suffix}" for suffix in _ADDED if f"{name}_{suffix}" in dataset]
         if taken:
             raise ValueError(
-                f"The file already has a variable {taken[0]}, which the output would replace. Rename it first."
+                f"The file already has a variable {taken[0]}, which the output would replace. "
+                "Rename it first."
             )
         if options.mask not in (None, "all", *dataset.variables):
             raise ValueError(
-                f"--mask must be 'all' or one of the file's variables: {', '.join(map(str, dataset.data_vars))}."
+                "--mask must be 'all' or one of the file's variables: "
+                f"{', '.join(map(str, dataset.data_vars))}."
             )
         if options.tile is None:
             require_memory(450 * dataset[name].size, f"Filling {dataset[name].size:,} cells")

@@ -61,5 +61,6 @@ def with_std_file(*suffixes: str) -> Callable[[Path], list[Path]]:
 def check_suffix(path: Path, suffixes: Sequence[str]) -> None:
     if path.suffix.lower() not in suffixes:
         raise ValueError(
-            f"The output has the input's format, so {path.name} must end in {' or '.join(dict.fromkeys(suffixes))}."
+            f"The output has the input's format, so {path.name} must end in "
+            f"{' or '.join(dict.fromkeys(suffixes))}."
         )

@@ -117,7 +117,8 @@ class OrthogonalMixingKernel(_MixingKernel):
         super().__init__(latent_kernel, num_tasks, **kwargs)
         if self.num_latents > num_tasks:
             raise ValueError(
-                f"{num_tasks} outputs cannot have {self.num_latents} orthogonal latents. Use CoregionalizationKernel."
+                f"{num_tasks} outputs cannot have {self.num_latents} orthogonal latents. "
+                "Use CoregionalizationKernel."
             )
         self._register_matrix("raw_basis")
         type(self).scales.register(

@@ -111,7 +111,8 @@ class StateSpacePeriodicKernel(StateSpaceCosineKernel):
         weights = harmonic_weights(self.lengthscale[..., 0], self.harmonics)
         if weights.is_cpu and weights.detach().sum(-1).min() < 1 - _QUIET_TRUNCATION:
             warnings.warn(
-                f"{self.harmonics} harmonics miss over {_QUIET_TRUNCATION:.1%} of this periodic kernel. Raise harmonics.",
+                f"{self.harmonics} harmonics miss over {_QUIET_TRUNCATION:.1%} of this periodic kernel. "
+                "Raise harmonics.",
                 ApproximationWarning,
                 stacklevel=2,
             )

@@ -28,7 +28,8 @@ class SumKroneckerKernel(StructuredKernel):
         super().__init__(**kwargs)
         if not terms or any(len(term) != len(outputs) + 1 for term in terms):
             raise ValueError(
-                f"Each term needs {len(outputs) + 1} kernels: one for the inputs and one for each output axis."
+                f"Each term needs {len(outputs) + 1} kernels: "
+                "one for the inputs and one for each output axis."
             )
         self.terms = torch.nn.ModuleList(torch.nn.ModuleList(term) for term in terms)
         self.outputs = [axis.reshape(len(axis), -1) for axis in outputs]

@@ -37,7 +37,9 @@ def taper_weights(taper: str, ratio: Tensor) -> Tensor:
 
 
 class TaperedKernel(StructuredKernel):
-    """A stationary kernel times a taper that is zero from ``taper_range`` on. Memory grows with the close pairs.
+    """A stationary kernel times a taper that is zero from ``taper_range`` on.
+
+    Memory grows with the close pairs.
 
     Args:
         taper: ``"wendland"``, ``(1 - r)^4 (4 r + 1)``, in up to three dimensions; or ``"bohman"``, in one.

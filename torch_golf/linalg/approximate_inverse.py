@@ -119,13 +119,12 @@ class ApproximateInverse:
             (weights[used], columns[used], np.r_[0, used.sum(1).cumsum()].astype(np.int32)), (cells, cells)
         )
         root.sort_indices()
-        self._roots = [
-            csr(
-                *(torch.from_numpy(part).to(noise.device) for part in (each.indptr, each.indices, each.data)),
-                cells,
+        self._roots = []
+        for each in (root, root.T.tocsr()):
+            starts, places, values = (
+                torch.from_numpy(part) for part in (each.indptr, each.indices, each.data)
             )
-            for each in (root, root.T.tocsr())
-        ]
+            self._roots.append(csr(starts, places, values, cells).to(noise.device))
 
     def __call__(self, rows: Tensor) -> Tensor:
         scale = (

@@ -9,6 +9,18 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+_BLOCK = 48
+
+
+def _banded_product(matrix: Tensor, stacked: Tensor) -> Tensor:
+    """Skips the zero columns of each block of rows, as tapered and triangular matrices have."""
+    parts = []
+    for rows in matrix.split(_BLOCK):
+        used = rows.any(0).nonzero()
+        span = slice(int(used[0]), int(used[-1]) + 1) if len(used) else slice(0)
+        parts.append(torch.bmm(rows[:, span].contiguous().expand(len(stacked), -1, -1), stacked[:, span]))
+    return torch.cat(parts, 1)
+
 
 def mode_product(values: Tensor, matrix: Tensor, mode: int) -> Tensor:
     """Multiply every fibre along ``mode`` by a dense matrix, without permuting the array."""
@@ -18,7 +30,11 @@ def mode_product(values: Tensor, matrix: Tensor, mode: int) -> Tensor:
         result = values.reshape(-1, values.shape[mode]) @ matrix.T
     else:
         stacked = values.reshape(math.prod(before), values.shape[mode], -1)
-        result = torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
+        large = len(matrix) >= 3 * _BLOCK and values.numel() >= 10**6 and values.is_cpu
+        if large and not (values.requires_grad or matrix.requires_grad) and not matrix[0, -1]:
+            result = _banded_product(matrix, stacked)
+        else:
+            result = torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
     return result.view(*before, len(matrix), *after)
 
 

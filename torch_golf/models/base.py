@@ -150,12 +150,14 @@ class Model(ABC):
             )
         elif not self._resizable(data):
             raise ValueError(
-                f"The model was fitted to outputs of shape {list(old.values.shape[1:])}, and the new data has "
+                "The model was fitted to outputs of shape "
+                f"{list(old.values.shape[1:])}, and the new data has "
                 f"{list(data.values.shape[1:])}. Fit a new model."
             )
         if data.inputs.shape[1] != old.inputs.shape[1]:
             raise ValueError(
-                f"The model was fitted to inputs with {old.inputs.shape[1]} dimension(s). Pass inputs= to match."
+                f"The model was fitted to inputs with {old.inputs.shape[1]} dimension(s). "
+                "Pass inputs= to match."
             )
         self._check(data)
         other = self._with_data(data)
@@ -167,7 +169,7 @@ class Model(ABC):
     def _resizable(self, data: Data) -> bool:
         return False
 
-    def _recondition(self, generator: torch.Generator) -> None:
+    def _recondition(self, generator: torch.Generator) -> None:  # noqa: B027
         """Models that sample their posterior must sample it again."""
 
     def _new_points(self, new_inputs: Any, covariates: Any = None) -> Tensor | None:

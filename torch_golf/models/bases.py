@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ def kernel_basis(points: Tensor, nu: float, lengthscale: Tensor, rank: int) -> t
     return values[:rank].clamp_min(0) + 1e-13 * len(points), vectors[:, :rank].contiguous()
 
 
-def ranks_for(rank: int | tuple[int, ...] | list[int] | None, sizes: torch.Size, name: str) -> list[int]:
+def ranks_for(rank: int | Sequence[int] | None, sizes: torch.Size, name: str) -> list[int]:
     ranks = list(sizes) if rank is None else [rank] * len(sizes) if isinstance(rank, int) else list(rank)
     if len(ranks) != len(sizes) or not all(1 <= r <= size for r, size in zip(ranks, sizes, strict=True)):
         raise ValueError(

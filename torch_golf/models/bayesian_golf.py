@@ -133,15 +133,17 @@ class BayesianGOLF(SampledModel):
         axes = [self._data.coordinates(axis) for axis in range(1, self._data.values.dim())]
         reaches = (-log_range).exp().split([points.shape[1] for points in axes])
         pairs = [
-            kernel_basis(*each[:1], self.output_nu, *each[1:])
-            for each in zip(axes, reaches, self._golf._ranks, strict=True)
+            kernel_basis(points, self.output_nu, reach, rank)
+            for points, reach, rank in zip(axes, reaches, self._golf._ranks, strict=True)
         ]
         return {f"_basis.{k}": basis for k, (_, basis) in enumerate(pairs)} | {
             "_sizes": outer_sum([values.log() for values, _ in pairs])
         }
 
     def _field(self, state: State, noise: Tensor | None = None) -> OrthogonalField:
-        """``kernel`` holds the logs of the paper's inverse range beta and nugget eta; the noise is sigma_0^2."""
+        """``kernel`` holds the logs of the paper's inverse range beta and nugget eta; the noise is
+        sigma_0^2.
+        """
         noise, sizes = state["noise"] if noise is None else noise, state["_sizes"]
         log_rate, log_nugget = state["kernel"].clamp(-200, 200).expand(len(sizes), 2).unbind(1)
         variance = noise * (sizes - log_nugget if self.kernels == "shared" else -log_nugget).exp()
@@ -172,7 +174,9 @@ class BayesianGOLF(SampledModel):
         return state
 
     def _refresh_guide(self, state: State) -> None:
-        """The parameters behind the preconditioner are part of the state, so that a resumed run rebuilds it."""
+        """The parameters behind the preconditioner are part of the state, so that a resumed run
+        rebuilds it.
+        """
         state |= {f"guide.{name}": state[name] for name in ("kernel", "range", "noise")}
 
     @cached_property
@@ -277,6 +281,7 @@ class BayesianGOLF(SampledModel):
                 self._refresh_guide(state)
         field, exact = self._field(state), self.gaps == "exact" or frozen
         self._draw_jointly(state, field, generator, exact)
+        assert isinstance(field.latents, StateSpace)
         scores = field.project(state["completed"] - state["trend"])
         state["factors"] = field.latents.sample_posterior(scores, state["noise"], 1, generator=generator)[0]
         state["_signal"] = field.mix(state["factors"]) + state["trend"]

@@ -41,7 +41,7 @@ class BCKL(SampledModel):
         taper_range: in typical steps along an axis, or in edges; one number or one for each axis.
         graph_kernel: ``"diffusion"`` or ``"laplacian"``.
         cross_covariance: of the local part along the variable axis: ``"diagonal"`` or ``"wishart"``.
-        noise: ``"shared"``, or ``"per_variable"`` along the variable axis (the last axis, if all have kernels).
+        noise: ``"shared"``, or ``"per_variable"`` along the variable axis (or else the last).
         noise_prior: shape and scale of the inverse gamma prior on the standardised noise variance.
         standardise: centre and scale each output separately.
 
@@ -82,7 +82,9 @@ class BCKL(SampledModel):
         **options: Any,
     ) -> Self:
         """As `Model.fit`. ``graphs`` maps an axis to its adjacency matrix."""
-        named = {f"graph_{axis}": checked_adjacency(matrix) for axis, matrix in (graphs or {}).items()}
+        named: dict[str, Any] = {
+            f"graph_{axis}": checked_adjacency(matrix) for axis, matrix in (graphs or {}).items()
+        }
         return super().fit(values, inputs, outputs, **named, **options)
 
     def _extras(self) -> tuple[str, ...]:
@@ -105,11 +107,13 @@ class BCKL(SampledModel):
             axis = int(name.removeprefix("graph_"))
             if axis >= len(shape) or len(matrix) != shape[axis]:
                 raise ValueError(
-                    f"The graph for axis {axis} has {len(matrix)} nodes, and the data has shape {list(shape)}."
+                    f"The graph for axis {axis} has {len(matrix)} nodes, and the "
+                    f"data has shape {list(shape)}."
                 )
         if self.components and max(shape) > _LONGEST_AXIS:
             raise ValueError(
-                f"BCKL factors a matrix for each axis, so an axis may have {_LONGEST_AXIS} points; one has {max(shape)}. "
+                f"BCKL factors a matrix for each axis, so an axis may have {_LONGEST_AXIS} "
+                f"points; one has {max(shape)}. "
                 "Fold it, such as hours by days, or use GOLF or OILMM."
             )
         if isinstance(self.taper_range, Sequence) and len(self.taper_range) != len(shape):

@@ -97,6 +97,9 @@ class GraphAxis(Axis):
 
     @cached_property
     def _taper(self) -> Tensor:
-        """A lazy random walk of ``reach`` steps. Unlike a taper of path lengths, it is positive semi-definite on any graph."""
+        """A lazy random walk of ``reach`` steps.
+
+        Unlike a taper of path lengths, it is positive semi-definite on any graph.
+        """
         step = (normalised_adjacency(self.weights) + torch.eye(self.size).to(self.weights)) / 2
         return _unit_diagonal(torch.linalg.matrix_power(step, math.ceil(self.reach)))

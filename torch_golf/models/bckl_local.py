@@ -85,11 +85,11 @@ class LocalPart:
     def _solve(
         covariance: SumKroneckerLinearOperator, seen: Tensor, rows: Tensor, preconditioner: Map | None
     ) -> Tensor:
-        low, diagonal = covariance.to(torch.float32), None if preconditioner else covariance.diagonal()
+        low = covariance.to(torch.float32)
         return pcg(
             lambda x: covariance.matmul(x.T).T * seen,
             rows * seen,
-            preconditioner or (lambda x: (x / diagonal).to(x)),
+            preconditioner or (lambda x: x),
             atol=_TOLERANCE * float(seen.sum()) ** 0.5,
             single=lambda x: low.matmul(x.T).T * seen,
         ).x

@@ -78,7 +78,9 @@ class CoxProcess(SampledModel):
         return {}
 
     def _root(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
-        """Maps white noise to the field: a Kalman pass along the first axis, Cholesky factors along the rest."""
+        """Maps white noise to the field: a Kalman pass along the first axis, Cholesky factors along
+        the rest.
+        """
         key = tuple(kernel.tolist())
         if key not in self._roots:
             scales, roots = (kernel + self._state["centre"]).exp(), []

@@ -73,7 +73,8 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if self.distributed:
             if not isinstance(route, OrthogonalRoute):
                 raise ValueError(
-                    f"distributed=True needs an OrthogonalMixingKernel with one noise level; this model takes the "
+                    "distributed=True needs an OrthogonalMixingKernel with one noise "
+                    "level; this model takes the "
                     f"{route.name!r} route. With gaps, pass route='direct' or route='pcg' to the model."
                 )
             route.field = replace(route.field, distributed=True)
@@ -104,6 +105,7 @@ class ExactGP(gpytorch.models.ExactGP):
     """
 
     route = "auto"
+    prediction_strategy: _Trained | None
 
     def __init__(
         self, train_inputs: Any, train_targets: Tensor | None, likelihood: Any, route: str = "auto"
@@ -192,7 +194,10 @@ class ExactGP(gpytorch.models.ExactGP):
         return type(joint)(mean.unflatten(-1, (-1, joint.event_shape[1])) if multitask else mean, covariance)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> ExactGP:
-        """A copy that has also seen these targets. ``noise=`` gives their fixed noise, if the likelihood has one."""
+        """A copy that has also seen these targets.
+
+        ``noise=`` gives their fixed noise, if the likelihood has one.
+        """
         inputs = [
             x[:, None] if x.dim() == 1 else x
             for x in (inputs if isinstance(inputs, list | tuple) else [inputs])

@@ -108,11 +108,11 @@ class GOLF(OrthogonalModel):
     @cached_property
     def _mean(self) -> Trend:
         (n, p), given = self._data.shape, self._data.extras
-        bases = [
+        of_outputs, of_inputs = [
             self._with_intercept(given.get(name), size, name) if name in self._extras() else None
             for name, size in (("output_covariates", p), ("input_covariates", n))
         ]
-        trend = Trend((n, p), *bases, constant=self.mean == "constant")  # type: ignore[misc]
+        trend = Trend((n, p), of_outputs, of_inputs, self.mean == "constant")
         trend.check(~self._values.isnan())
         return trend
 

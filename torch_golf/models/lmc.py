@@ -126,13 +126,19 @@ class LMC(SampledModel):
     def _update_lengthscales(
         self, state: State, latents: Tensor, generator: torch.Generator, warming: int
     ) -> None:
+        """Holding ``V``. The field fixes variance / lengthscale^(2 nu) tightly, so ``A`` stretches in step."""
         old = state["lengthscale"]
         new = old + state["step"] * normal(old.shape, old, generator)
         proposal = self._sites.prepare(new.clamp(self._span[0] - 20, self._span[1] + 20))
-        ratio = self._sites.log_density(proposal, latents) - self._sites.log_density(state, latents)
+        log_stretch = (new - old) * (self.nu if self.kernel is None else 0.0)
+        stretch, mixing = log_stretch.exp(), state["mixing"]
+        ratio = self._sites.log_density(proposal, latents / stretch) - self._sites.log_density(state, latents)
+        ratio += (state["mask"].sum(0) - len(latents)) * log_stretch
+        ratio -= (stretch**2 - 1) * mixing.square().sum(0) / 2
         ratio = ratio.sum_to_size(old.shape) + self._log_prior(new) - self._log_prior(old)
         taken = accept(ratio, generator)
         state |= self._sites.merge(state, proposal, taken) | {"step": tuned(state["step"], ratio, warming)}
+        state["mixing"] = mixing * torch.where(taken, stretch, 1.0)
 
     def _update_centred(self, state: State, generator: torch.Generator) -> None:
         """The means, the mask and ``A``, holding ``mean + V``."""
@@ -220,7 +226,8 @@ class LMC(SampledModel):
 
     def _predict_new(self, points: Tensor, generator: torch.Generator) -> Prediction:
         """Proposition 2: unmix, predict each latent, and mix again."""
-        kept, first, second = self._kept(), 0.0, 0.0
+        kept, first = self._kept(), points.new_zeros(())
+        second = first
         for state in kept:
             mean, variance = self._sites.predict(state["lengthscale"], self._latents(state), points)
             mean = mean @ state["mixing"].T + state["level"]
@@ -228,7 +235,6 @@ class LMC(SampledModel):
                 first + mean / len(kept),
                 second + (mean.square() + variance @ state["mixing"].square().T) / len(kept),
             )
-        assert isinstance(first, Tensor)
         variance = (second - first.square()).clamp_min(0)
         return Prediction(first, variance, first, variance + self._state["mean.noise"], len(kept))
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,9 +17,14 @@ from ..infer.moves import slice_step
 from ..linalg.runtime import jit
 
 
+@lru_cache(maxsize=4096)
+def _full_structural_rank(pattern: bytes, size: int) -> bool:
+    return bool(structural_rank(csr_array(np.frombuffer(pattern, bool).reshape(size, size))) == size)
+
+
 def admissible(mask: np.ndarray) -> bool:
     """Whether matrices with this pattern are invertible, almost surely."""
-    return bool(structural_rank(csr_array(mask)) == len(mask))
+    return _full_structural_rank(mask.tobytes(), len(mask))
 
 
 @jit
@@ -34,7 +40,9 @@ def _entry_terms(inverse: np.ndarray, grams: np.ndarray, i: int, j: int) -> tupl
     return linear, square, inverse[j, i]
 
 
-def _entry_likelihood(inverse: np.ndarray, grams: np.ndarray, n: int, i: int, j: int) -> Callable[[float], float]:
+def _entry_likelihood(
+    inverse: np.ndarray, grams: np.ndarray, n: int, i: int, j: int
+) -> Callable[[float], float]:
     """The change in the field's log density when ``A[i, j]`` changes, by Sherman-Morrison.
 
     ``grams[l]`` is ``V' R_l^-1 V``, so no evaluation depends on the number of sites.

@@ -51,7 +51,8 @@ class Search:
         patience: int = 4,
         bar: Any = None,
     ) -> tuple[float, bool]:
-        """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far, ``patience`` times running.
+        """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far,
+        ``patience`` times running.
 
         Curvature is remembered from call to call. Returns the fall, and whether the rule was met.
         """

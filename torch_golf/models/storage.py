@@ -34,7 +34,8 @@ def save(model: Model, path: PathLike) -> None:
 
 
 def _subclasses(base: type) -> dict[str, Any]:
-    found = {child.__name__: child for child in base.__subclasses__()}
+    children: list[type] = base.__subclasses__()
+    found = {child.__name__: child for child in children}
     return found | {name: kind for child in found.values() for name, kind in _subclasses(child).items()}
 
 
@@ -56,7 +57,8 @@ def load(path: PathLike, device: torch.device | str = "cpu", kernel: Any = None)
     if header["kernel"]:
         if kernel is None:
             raise ValueError(
-                f"This model uses your own {header['kernel']}. Build one the same way, and pass it as kernel=."
+                f"This model uses your own {header['kernel']}. "
+                "Build one the same way, and pass it as kernel=."
             )
         kernel.load_state_dict(under("kernel", tensors))
         options["kernel"] = kernel

@@ -36,7 +36,8 @@ def noise_diagonal(operator: Any) -> Tensor | None:
 def warn_dense(operator: LinearOperator) -> None:
     if operator.shape[-1] > QUIETLY_DENSE:
         warnings.warn(
-            f"No structure of this {type(operator).__name__} helps here, so its {operator.shape[-1]} rows are "
+            f"No structure of this {type(operator).__name__} helps here, so its "
+            f"{operator.shape[-1]} rows are "
             "factored as a dense matrix. The result is exact, but takes cubic time.",
             ApproximationWarning,
             stacklevel=4,
@@ -161,7 +162,8 @@ class StructuredOperator(LinearOperator):
         return quad.sum(-1) if reduce_inv_quad else quad, determinant
 
     def repeat(self, *sizes: Any) -> Any:
-        # ``log_prob`` repeats the covariance to match a batch of values; the stock wrapper hides our algorithms.
+        # ``log_prob`` repeats the covariance to match a batch of values; the stock wrapper hides
+        # our algorithms.
         sizes = tuple(sizes[0]) if len(sizes) == 1 else sizes
         batch = (1,) * (len(sizes) - self.dim()) + tuple(self.batch_shape)
         if sizes[-2:] == (1, 1) and all(1 in pair for pair in zip(sizes, batch, strict=False)):

@@ -52,7 +52,8 @@ class LMCLinearOperator(NoisyOperator):
             or not latents.is_square
         ):
             raise ValueError(
-                f"Expected mixing [..., p, m] and latents [..., m, n, n]; got {list(mixing.shape)} and {list(latents.shape)}."
+                f"Expected mixing [..., p, m] and latents [..., m, n, n]; got {list(mixing.shape)} "
+                f"and {list(latents.shape)}."
             )
         super().__init__((mixing, 2), (latents, 3), *([] if noise is None else [(noise, 2)]))
         self.latents, self.noise = self._args[1], None if noise is None else self._args[2]

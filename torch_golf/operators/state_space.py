@@ -69,9 +69,9 @@ class StateSpaceLinearOperator(NoisyOperator):
             size == 1 or not step for size, step in zip(self._batch, inputs.stride(), strict=False)
         )
         shared = expanded or (inputs.is_cpu and not inputs.requires_grad and bool((inputs == first).all()))
-        parameters = (part.reshape(-1, len(self.form)) for part in self._args[1:4])
+        rates, variances, frequencies = (part.reshape(-1, len(self.form)) for part in self._args[1:4])
         times = first if shared else inputs.reshape(-1, len(first)).T
-        return StateSpace(times, self.form, *parameters, engine=self.engine)  # type: ignore[misc]
+        return StateSpace(times, self.form, rates, variances, frequencies, self.engine)
 
     def series_noise(self) -> Tensor:
         """``[n or 1, B]``."""
@@ -88,7 +88,7 @@ class StateSpaceLinearOperator(NoisyOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         distance = (self.inputs[(*batch_indices, row_index)] - self.inputs[(*batch_indices, col_index)]).abs()
         rates, variances, frequencies = (part[batch_indices] for part in self._args[1:4])
-        entries = sum(
+        entries: Any = sum(
             variances[..., k] * correlation(TensorOps, term, distance, rates[..., k], frequencies[..., k])
             for k, term in enumerate(self.form)
         )
@@ -98,25 +98,34 @@ class StateSpaceLinearOperator(NoisyOperator):
             row_index == col_index
         )
 
+    def _with(self, variances: Tensor, noise: Tensor | None) -> Any:
+        return type(self)(self.inputs, self.rates, variances, self.frequencies, noise, **self._kwargs)
+
     def _with_noise(self, noise: Tensor) -> Any:
-        return type(self)(
-            *self._args[:4], noise if self.noise is None else self.noise + noise, **self._kwargs
-        )
+        return self._with(self.variances, noise if self.noise is None else self.noise + noise)
 
     def _scaled(self, constant: Tensor) -> Any:
         constant = constant[..., None]
         noise = None if self.noise is None else self.noise * constant
-        return type(self)(
-            self.inputs, self.rates, self.variances * constant, self.frequencies, noise, **self._kwargs
-        )
+        return self._with(self.variances * constant, noise)
 
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, StateSpaceLinearOperator) or not same_inputs(self.inputs, other.inputs):
             return super().__add__(other)
         batch = torch.broadcast_shapes(self._batch, other._batch)
         pairs = zip(self._args[1:4], other._args[1:4], strict=True)
-        joined = (torch.cat([part.expand(*batch, -1) for part in pair], -1) for pair in pairs)
-        total = type(self)(self.inputs, *joined, self.noise, form=self.form + other.form, engine=self.engine)
+        rates, variances, frequencies = (
+            torch.cat([part.expand(*batch, -1) for part in pair], -1) for pair in pairs
+        )
+        total = type(self)(
+            self.inputs,
+            rates,
+            variances,
+            frequencies,
+            self.noise,
+            form=self.form + other.form,
+            engine=self.engine,
+        )
         return total if other.noise is None else total._with_noise(other.noise)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:

@@ -96,7 +96,8 @@ class SumKroneckerLinearOperator(NoisyOperator):
             *((part, 1 if noisy and k == len(terms) - 1 else 2) for k, part in enumerate(terms)),
             layout=layout,
         )
-        self._factors, self.noise = (self._args[:-1], self._args[-1]) if noisy else (self._args, None)
+        self._factors = self._args[:-1] if noisy else self._args
+        self.noise: Tensor | None = self._args[-1] if noisy else None
         self.terms = [self._factors[k : k + modes] for k in range(0, len(self._factors), modes)]
         self.sizes = [factor.shape[-1] for factor in self.terms[0]]
         if any(
@@ -129,19 +130,19 @@ class SumKroneckerLinearOperator(NoisyOperator):
         return product if self.noise is None else torch.addcmul(product, self.noise[:, None], columns)
 
     def _diagonal(self) -> Tensor:
-        total = 0.0 if self.noise is None else self.noise
+        total: Any = 0.0 if self.noise is None else self.noise
         for first, *rest in self.terms:
             diagonal = first.diagonal()
             for factor in rest:
                 diagonal = (diagonal[..., None] * factor.diagonal()[..., None, :]).flatten(-2)
             total = total + diagonal
-        return total  # type: ignore[return-value]
+        return total
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         places = list(
             zip(*(torch.unravel_index(index, self.sizes) for index in (row_index, col_index)), strict=True)
         )
-        total = sum(
+        total: Any = sum(
             math.prod(
                 factor._get_indices(*place, *batch_indices)
                 for factor, place in zip(term, places, strict=True)

@@ -39,7 +39,10 @@ class Engine(Protocol):
         """The table of `form.discretise` rows."""
 
     def likelihood(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``y' S^-1 y``, ``log|S|`` and the number of points, each ``[R, B]``. NaN is missing. Needs no table."""
+        """``y' S^-1 y``, ``log|S|`` and the number of points, each ``[R, B]``.
+
+        NaN is missing. Needs no table.
+        """
 
     def gains(self, chain: Chain, noise: Tensor, length: int) -> Tensor:
         """``[n, D + 2, B]``: the predicted covariance of state and process, the precision of the

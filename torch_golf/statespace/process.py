@@ -80,10 +80,10 @@ class StateSpace:
     ) -> StateSpace:
         """Parameters have shape ``[B]`` for one ``nu``, and ``[B, terms]`` for a sequence of them."""
         form = matern_form(nu)
-        lengthscale, variance = torch.broadcast_tensors(lengthscale, lengthscale.new_ones(()) * variance)
+        lengthscale, scales = torch.broadcast_tensors(lengthscale, lengthscale.new_ones(()) * variance)
         shape = (-1, len(form))
         rates = matern_rates(form, lengthscale.reshape(shape))
-        return cls(inputs, form, rates, variance.reshape(shape), engine=engine)
+        return cls(inputs, form, rates, scales.reshape(shape), engine=engine)
 
     @property
     def _backend(self) -> Engine:

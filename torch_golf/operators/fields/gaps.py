@@ -135,7 +135,7 @@ class GapSolver:
             rtol=1e-12,
             atol=tolerance * self.size**0.5,
             start=start,
-            single=self._single and self._hessian(self._single),
+            single=None if self._single is None else self._hessian(self._single),
         )
         self.iterations += solution.iterations
         return solution.x

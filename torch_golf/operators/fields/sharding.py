@@ -53,7 +53,9 @@ def _tied(tensors: list[Tensor]) -> list[Tensor]:
 
 
 def sharded_terms(field: OrthogonalField, data: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Summed over all latents: ``[R]`` quadratic forms, ``[R]`` squared projections, and the log determinant."""
+    """Summed over all latents: ``[R]`` quadratic forms, ``[R]`` squared projections, and the log
+    determinant.
+    """
     if not dist.is_initialized():
         raise RuntimeError(
             "distributed=True needs torch.distributed.init_process_group() first; launch with torchrun."
@@ -86,7 +88,8 @@ def sharded_terms(field: OrthogonalField, data: Tensor, noise: Tensor) -> tuple[
         times = (
             inputs[:, own] if inputs.shape[1] > 1 else inputs if inputs.requires_grad else latents.timeline
         )
-        mine = StateSpace(times, latents.form, *(part[own] for part in sources), engine=latents.engine)  # type: ignore[misc]
+        rates, variances, frequencies = (part[own] for part in sources)
+        mine = StateSpace(times, latents.form, rates, variances, frequencies, latents.engine)
     projected = kron_matmul([basis.T for basis in (first[:, low:high], *others)], data)
     quad, logdet = mine.quad_logdet(projected, noise[own])
     total = _SumValues.apply(torch.cat([quad.sum(1), projected.square().sum((1, 2)), logdet[0].sum()[None]]))

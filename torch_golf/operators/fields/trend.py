@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -27,6 +29,8 @@ class Trend:
     ) -> None:
         self.shape, self.constant = shape, constant
         self._outputs = None if of_outputs is None else _orthonormal(of_outputs)[0]
+        self._inputs: Tensor | None
+        self._triangle: Any
         self._inputs, self._triangle = (None, None) if of_inputs is None else _orthonormal(of_inputs)
         n, p = shape
         self._sizes = [

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...statespace import StateSpace
 from ...statespace.joint import joint_state_size
-from ..base import QUIETLY_DENSE, StructuredOperator, warn_dense
+from ..base import StructuredOperator, warn_dense
 from ..fields.latents import Latents, MatrixLatents
 from ..lmc import LMCLinearOperator, as_latents
 from ..orthogonal_mixing import OrthogonalMixingLinearOperator

@@ -57,7 +57,7 @@ class OrthogonalRoute(_Mixed):
     ) -> None:
         super().__init__(covariance, observed, latents)
         self.name = "orthogonal" if observed is None else "direct" if direct else "pcg"
-        self.field = OrthogonalField((self.mixing,), latents, covariance.noise[0, 0])
+        self.field = OrthogonalField((self.mixing,), latents, self.covariance.noise[0, 0])
         cells = (
             self.mixing.new_empty(0, dtype=torch.long) if observed is None else (~observed).nonzero()[:, 0]
         )

@@ -113,7 +113,9 @@ class _Lanes:
         biased = builder.lshr(builder.bitcast(x, bits), self.constant(52, bits))
         shifted = builder.bitcast(builder.or_(biased, self.constant(0x433 << 52, bits)), self.real)
         positive = builder.fcmp_ordered(">", x, self.constant(0))
-        return builder.select(positive, builder.fsub(shifted, self.constant(2**52 + 1023)), self.constant(math.nan))
+        return builder.select(
+            positive, builder.fsub(shifted, self.constant(2**52 + 1023)), self.constant(math.nan)
+        )
 
     def _mantissa(self, x: Any) -> Any:
         builder, bits = self.builder, self.bits

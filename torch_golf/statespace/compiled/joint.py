@@ -15,10 +15,11 @@ import numpy as np
 from ...linalg.runtime import jit
 
 _kernel = partial(jit, fastmath={"contract", "reassoc"})
-_PENDING = 16  # rank-one updates held back, so the covariance is read once for all of them
+_helper = partial(_kernel, _nrt=False)  # these allocate nothing, and counting references would dominate them
+_PENDING = 32  # rank-one updates held back, so the covariance is read once for all of them
 
 
-@_kernel
+@_helper
 def _add_rows(out: Any, row: int, weights: Any, rows: Any, first: int, count: int) -> None:
     """``out[row] += weights[:count] @ rows[first:first + count]``."""
     k = 0
@@ -34,34 +35,67 @@ def _add_rows(out: Any, row: int, weights: Any, rows: Any, first: int, count: in
             out[row, i] += a * rows[first + rest, i]
 
 
-@_kernel
+@_helper
+def _subtract_outer(matrix: Any, rows: Any, spreads: Any, first: int, count: int) -> None:
+    """``matrix -= sum_k rows[k] rows[k]' / spreads[k]``, on the lower triangle in tiles, then mirrored."""
+    size, k, end = len(matrix), first, first + count
+    while k < end:
+        a, b, c, d = k, min(k + 1, end - 1), min(k + 2, end - 1), min(k + 3, end - 1)
+        wa, wb, wc, wd = 1 / spreads[a], (b > a) / spreads[b], (c > b) / spreads[c], (d > c) / spreads[d]
+        for i in range(0, size - 1, 2):
+            a0, b0, c0, d0 = wa * rows[a, i], wb * rows[b, i], wc * rows[c, i], wd * rows[d, i]
+            a1, b1, c1, d1 = (
+                wa * rows[a, i + 1],
+                wb * rows[b, i + 1],
+                wc * rows[c, i + 1],
+                wd * rows[d, i + 1],
+            )
+            for j in range(min(size, (i + 9) // 8 * 8)):
+                ra, rb, rc, rd = rows[a, j], rows[b, j], rows[c, j], rows[d, j]
+                matrix[i, j] -= a0 * ra + b0 * rb + c0 * rc + d0 * rd
+                matrix[i + 1, j] -= a1 * ra + b1 * rb + c1 * rc + d1 * rd
+        k += 4
+    if size % 2:
+        for k in range(first, end):
+            weight = rows[k, size - 1] / spreads[k]
+            for j in range(size):
+                matrix[size - 1, j] -= weight * rows[k, j]
+    _mirror(matrix)
+
+
+@_helper
+def _mirror(matrix: Any) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@_helper
 def _move_rows(moves: Any, step: int, source: Any, out: Any, transpose: bool) -> None:
     d = moves.shape[2]
     for latent in range(moves.shape[1]):
         for a in range(d):
             row = latent * d + a
+            weight = moves[step, latent, a, a]
             for i in range(out.shape[1]):
-                out[row, i] = 0.0
+                out[row, i] = weight * source[row, i]
             for b in range(d):
                 weight = moves[step, latent, b, a] if transpose else moves[step, latent, a, b]
-                if weight != 0.0:
+                if b != a and weight != 0.0:
                     for i in range(out.shape[1]):
                         out[row, i] += weight * source[latent * d + b, i]
 
 
-@_kernel
+@_helper
 def _sandwich(moves: Any, step: int, matrix: Any, work: Any, transpose: bool) -> None:
     _move_rows(moves, step, matrix, work, transpose)
     for i in range(len(work)):
         for j in range(i):
             work[i, j], work[j, i] = work[j, i], work[i, j]
     _move_rows(moves, step, work, matrix, transpose)
-    for i in range(len(work)):
-        for j in range(i):
-            matrix[i, j] = matrix[j, i]
 
 
-@_kernel
+@_helper
 def _tap_rows(matrix: Any, taps: Any, out: Any) -> None:
     d = len(matrix) // len(out)
     for latent in range(len(out)):
@@ -72,7 +106,7 @@ def _tap_rows(matrix: Any, taps: Any, out: Any) -> None:
                 out[latent, i] += matrix[latent * d + tap, i]
 
 
-@_kernel
+@_helper
 def _dot(a: Any, i: int, b: Any, j: int) -> float:
     total = 0.0
     for k in range(a.shape[1]):
@@ -133,13 +167,10 @@ def filter_covariance(
                 for i in range(size):
                     crosses[k, i] = work[0, i]
                 spreads[k] = _dot(crosses, k, loadings, columns[k]) + noise[k]
-            for i in range(size):
-                for k in range(count):
-                    weights[k] = -crosses[first + k, i] / spreads[first + k]
-                _add_rows(covariance, i, weights, crosses, first, count)
+            _subtract_outer(covariance, crosses, spreads, first, count)
 
 
-@_kernel
+@_helper
 def _move_vector(moves: Any, step: int, state: Any, transpose: bool) -> None:
     """Row 0 of ``state`` is the vector and row 1 is workspace."""
     d = moves.shape[2]
@@ -246,3 +277,4 @@ def smooth_covariance(
                         moves_grad[index[t], latent, a, b] += 2 * total
                         added_grad[index[t], latent, a, b] += information[latent * d + a, latent * d + b]
         _sandwich(moves, index[t], information, work, True)
+        _mirror(information)

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ...linalg.runtime import in_parallel
 from ..form import Form
 from .emit import FIXED, LANES, PITCH, SOURCE, STEP, TABLE, TARGET, VECTOR_BYTES, Access, Body, register
-from ...linalg.runtime import in_parallel
 from .sweeps import SEGMENT, backward_sweep, forward_sweep
 from .trace import Graph, ancestors, differentiate
 

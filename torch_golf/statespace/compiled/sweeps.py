@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .emit import run_step
 from ...linalg.runtime import jit
+from .emit import run_step
 
 SEGMENT = 32  # steps between checkpoints; one segment's carries stay in cache
 

@@ -43,7 +43,12 @@ def _finite(chain: Chain, noise: Tensor, missing: Tensor) -> Tensor:
 
 def _filter(chain: Chain, noise: Tensor, data: Tensor) -> list[Element]:
     form, table, n = chain.form, _table(chain), len(noise)
-    parts = [(transition_matrices(form, table), 0.0), (noise_matrices(form, table), 0.0), (noise, 1.0), (data, 0.0)]
+    parts = [
+        (transition_matrices(form, table), 0.0),
+        (noise_matrices(form, table), 0.0),
+        (noise, 1.0),
+        (data, 0.0),
+    ]
     steps = list(zip(*(in_runs(values, n, fill) for values, fill in parts), strict=True))
     return kalman_filter(steps, stationary_matrices(form, chain.variances)[:, :, None], readout(form))
 

@@ -26,7 +26,9 @@ def _entry_states(
         return start
     if n % 2:  # the last map is never applied, so any padding will do
         elements = tuple(pad(part, (0, 0, 0, 1)) for part in elements)
-    halves = (part.unflatten(-2, ((n + 1) // 2, 2)).movedim(-2, 0).contiguous().unbind(0) for part in elements)
+    halves = (
+        part.unflatten(-2, ((n + 1) // 2, 2)).movedim(-2, 0).contiguous().unbind(0) for part in elements
+    )
     first, second = zip(*halves, strict=True)
     even = _entry_states(compose(first, second), start, compose, apply) if n > 2 else start
     return torch.stack([even, apply(first, even)], -2).flatten(-3, -2)[..., :n, :]
@@ -89,12 +91,15 @@ def in_runs(values: Tensor, n: int, fill: float) -> list[Tensor]:
     """The first step of every run, then the second, and so on. ``values`` may be constant in time."""
     if values.shape[-2] < n:
         return [values] * _RUN
-    runs = (pad(values, (0, 0, 0, -n % _RUN), value=fill) if n % _RUN else values).unflatten(-2, (-(-n // _RUN), _RUN))
+    runs = (pad(values, (0, 0, 0, -n % _RUN), value=fill) if n % _RUN else values).unflatten(
+        -2, (-(-n // _RUN), _RUN)
+    )
     return list(runs.movedim(-2, 0).contiguous().unbind(0))
 
 
 def kalman_filter(steps: list[Element], start: Tensor, readout: list[int]) -> list[Element]:
-    """For each position in the runs: ``P h`` before the update, the innovation's precision, and the innovation.
+    """For each position in the runs: ``P h`` before the update, the innovation's precision, and the
+    innovation.
 
     A step is the transition, the process noise, the noise, and ``[1, 0 or 1, runs, B]`` data. The
     leaves of the scan are the runs, built by rank-one updates that need no inverse.
