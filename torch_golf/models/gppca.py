@@ -151,9 +151,13 @@ class GPPCA(LearnedModel):
             (values @ axes, torch.eye(axes.shape[1], m).to(axes)) if wide else (values, axes[:, :m])
         )
         start = self._first_guess(reduced, loadings, spectrum)
-        if self.kernels == "shared":
-            start = {name: value.mean(0, keepdim=True) for name, value in start.items()}
+        start = {name: value.mean(0, keepdim=True) for name, value in start.items()}
         start, loadings = self._profile(start, reduced, loadings)
+        if self.kernels == "distinct":  # from the shared fit, because a weak principal axis is mostly noise
+            ratio = ((reduced @ loadings).square().mean(0) / start["noise"].exp() - 1).clamp_min(0.01).log()
+            start = {name: start[name].expand(m, *start[name].shape[1:]) for name in ("lengthscale", "ratio")}
+            start["ratio"] = ratio[:, None].expand_as(start["ratio"]) - math.log(start["ratio"].shape[1])
+            start, loadings = self._profile(start, reduced, loadings)
         order = (reduced @ loadings).square().sum(0).argsort(descending=True)
         start |= {name: start[name][order] for name in ("lengthscale", "ratio") if len(start[name]) == m}
         loadings = (axes @ loadings if wide else loadings)[:, order]

@@ -16,6 +16,7 @@ Parameters = dict[str, Tensor]
 Loss = Callable[[Parameters], Tensor]
 
 _MEMORY = 4  # past EM steps used for extrapolation
+_DRIFT_GAIN = 0.01  # per cell
 _MAX_LEAP = 10.0  # an extrapolation may be this many times as long as the plain step
 
 
@@ -102,7 +103,7 @@ def accelerated_em(
     """
     ends: list[Tensor] = []
     moves: list[Tensor] = []
-    quiet, previous = 0, math.inf
+    quiet, previous, stride = 0, math.inf, 0.0
     for count in range(1, max_steps + 1):
         before = position.detach().clone()
         gain = step()
@@ -110,12 +111,17 @@ def accelerated_em(
         quiet = quiet + 1 if gain < tolerance else 0
         if quiet == 2:
             return count, True
-        if gain > previous or count <= 2:  # the extrapolation overshot, or the map is not yet linear
+        move = position.detach() - before
+        # A variance on its way to zero drifts at a steady rate, which Anderson mixing cannot extrapolate.
+        drifting = gain > max(0.7 * previous, _DRIFT_GAIN) and torch.cosine_similarity(move, moves[-1], 0) > 0.9
+        stride = min(2 * stride + 1, _MAX_LEAP / 2) if drifting else 0.0
+        position.data += stride * move
+        if gain > previous or count <= 2 or drifting:  # the extrapolation overshot, or the map is not yet linear
             ends, moves = [], []
         previous = gain
         ends, moves = (
             [*ends[-_MEMORY:], position.detach().clone()],
-            [*moves[-_MEMORY:], position.detach() - before],
+            [*moves[-_MEMORY:], move],
         )
         if len(ends) > 1 and count < max_steps:
             changes = torch.stack(moves).diff(dim=0)

@@ -19,6 +19,8 @@ from .sharding import sharded_terms
 
 Map = Callable[[Tensor], Tensor]
 
+_SINGLE_CONDITION = 1e-5  # in a field this close to singular, float32 only wastes iterations
+
 
 def _squares(data: Tensor) -> Tensor:
     """In float64, because two of these are subtracted."""
@@ -76,6 +78,9 @@ class OrthogonalField:
     def single(self) -> OrthogonalField | None:
         """A float32 copy for inner iterations, where that is faster."""
         if not isinstance(self.latents, StateSpace) or self.noise.dtype != torch.float64:
+            return None
+        variances = self.latents.parameters[1].sum(1)
+        if self.noise + variances.min() * (not self._spare) < _SINGLE_CONDITION * variances.mean():
             return None
         factors = tuple(factor and factor.single() for factor in self.factors)
         low = replace(
