@@ -161,6 +161,10 @@ def test_every_model_fills_a_table_saves_and_fills_new_data(model, tmp_path):
     assert all(result.plot(kind=kind).axes for kind in ["auto", "maps", *kinds])
 
 
+def test_long_gaps_do_not_add_a_factor():
+    assert tg.fill(table()[1], "gppca", max_steps=3).model.loadings.shape == (4, 2)
+
+
 def test_awkward_tables():
     _, gappy = table(60, 3)
     gappy = gappy.assign(

@@ -116,6 +116,7 @@ CASES = {
     "rbf": (lambda: ScaleKernel(RBFKernel()), GaussianLikelihood, "dense", "dense"),
     "matern plus rbf": (lambda: StateSpaceMaternKernel() + RBFKernel(), GaussianLikelihood, "dense", "dense"),
     "multitask": (lambda: MultitaskKernel(RBFKernel(), 3), separate, "dense", "dense"),
+    "multitask matern": (lambda: MultitaskKernel(StateSpaceMaternKernel(1.5), 3), separate, "joint", "joint"),
     "orthogonal": (lambda: ScaleKernel(OrthogonalMixingKernel(markov(), 3)), shared, "orthogonal", "joint"),
     "task noise": (lambda: OrthogonalMixingKernel(markov(), 3), separate, "joint", "joint"),
     "lmc": (lambda: CoregionalizationKernel(markov(), 3), separate, "joint", "joint"),
@@ -295,6 +296,26 @@ def test_inducing_point_latents_give_titsias_bound_and_variances(gaps):
     close(tg.ExactMarginalLogLikelihood(likelihood, model)(model(x), y), expected, 1e-7)
     _, covariance = oracle.posterior(prior, likelihood.noise, torch.cat([y, torch.full((3, 3), math.nan)]))
     close(model.eval()(new).variance.flatten(), (covariance.diagonal() + lost)[120:], 1e-7)
+
+
+def test_independent_outputs_from_a_batch_keep_the_fast_path():
+    class Independent(tg.ExactGP):
+        def forward(self, x):
+            return MultitaskMultivariateNormal.from_batch_mvn(
+                MultivariateNormal(torch.zeros(2, len(x)), self.kernel(x))
+            )
+
+    x, y = 5 * torch.rand(23, 1), oracle.with_gaps(torch.randn(20, 2))
+    model = make(
+        x[:20], y, markov(), MultitaskGaussianLikelihood(2, has_task_noise=False), Independent
+    ).eval()
+    prior = oracle.mixed(torch.eye(2), prior_matrix(model.kernel, x))
+    mean, covariance = oracle.posterior(
+        prior, model.likelihood.noise, torch.cat([y, torch.full((3, 2), math.nan)])
+    )
+    assert model.route_used == "joint"
+    close(model(x[20:]).mean.flatten(), mean[40:])
+    close(model(x[20:]).variance.flatten(), covariance.diagonal()[40:])
 
 
 def test_a_deep_kernel_trains_its_features():

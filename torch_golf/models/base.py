@@ -99,6 +99,7 @@ class Model(ABC):
         return self._BYTES_PER_CELL * data.values.numel()
 
     def _adopt(self, data: Data) -> None:
+        self._given, self.notes = None, {}
         self._check(data)
         location, scale = location_and_scale(data.values.flatten(1), *self._standardising())
         self._state = {"location": location, "scale": scale}

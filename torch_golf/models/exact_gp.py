@@ -15,6 +15,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..operators.base import StructuredOperator
+from ..operators.lmc import as_mixture
 from ..operators.posterior import Conditioned, PosteriorLinearOperator
 from ..operators.routes import condition
 from ..operators.routes.base import Route
@@ -40,6 +41,8 @@ def _route(
     likelihood: Any, prior: MultivariateNormal, targets: Tensor, route: str, *params: Any, **kwargs: Any
 ) -> tuple[Route, Tensor]:
     residual, observed = _residual(prior, targets)
+    if isinstance(prior, MultitaskMultivariateNormal) and prior._interleaved:
+        prior = type(prior)(prior.mean, as_mixture(prior.lazy_covariance_matrix.evaluate_kernel()))
     covariance = likelihood(prior, *params, **kwargs).lazy_covariance_matrix.evaluate_kernel()
     batch = torch.broadcast_shapes(covariance.batch_shape, residual.shape[:-2])
     if batch != covariance.batch_shape:
@@ -176,7 +179,7 @@ class ExactGP(gpytorch.models.ExactGP):
             joint = self._prior(*inputs, **kwargs)
             prior, mean = joint.lazy_covariance_matrix, joint.loc
             if inducing or isinstance(trained.route.covariance, StructuredOperator):
-                prior = prior.evaluate_kernel()
+                prior = as_mixture(prior.evaluate_kernel())
         multitask = isinstance(joint, MultitaskMultivariateNormal)
         if multitask and not joint._interleaved:
             raise NotImplementedError(

@@ -172,11 +172,26 @@ class GPPCA(LearnedModel):
 
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
         if len(self._cells) or self.distributed:
-            return super()._fit(generator, progress)
+            super()._fit(generator, progress)
+            return self._drop_idle_factors(generator, progress)
         self._keep(self._start()[0])
         if not self.report["converged"]:
             warn_unconverged("GPPCA", 10 * self.max_steps)
         return None
+
+    def _drop_idle_factors(self, generator: torch.Generator, progress: bool | None) -> None:
+        """The count was chosen on interpolated data, whose straight stretches can pass for a factor."""
+        if self.factors is not None:
+            return
+        (n, p), field = self._values.shape, self._posterior.field
+        means = field.factors[0].smooth(field.project(self._posterior.completed))[0]
+        busy = max(1, int((means.square().sum(0) / field.noise > p * math.log(n)).sum()))
+        if busy < means.shape[1]:
+            fewer = self._with_data(self._data)
+            fewer.factors = busy
+            fewer._fit(generator, progress)
+            self._keep(fewer._parameters)
+            self.report = fewer.report
 
     def _describe(self, parameters: Parameters) -> dict[str, Any]:
         lengthscale, ratio = self._kernel(parameters, parameters["basis.axes"].shape[1])

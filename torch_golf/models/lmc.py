@@ -126,7 +126,10 @@ class LMC(SampledModel):
     def _update_lengthscales(
         self, state: State, latents: Tensor, generator: torch.Generator, warming: int
     ) -> None:
-        """Holding ``V``. The field fixes variance / lengthscale^(2 nu) tightly, so ``A`` stretches in step."""
+        """Holding ``V``.
+
+        The field fixes variance / lengthscale^(2 nu) tightly, so ``A`` stretches in step.
+        """
         old = state["lengthscale"]
         new = old + state["step"] * normal(old.shape, old, generator)
         proposal = self._sites.prepare(new.clamp(self._span[0] - 20, self._span[1] + 20))

@@ -113,10 +113,14 @@ def accelerated_em(
             return count, True
         move = position.detach() - before
         # A variance on its way to zero drifts at a steady rate, which Anderson mixing cannot extrapolate.
-        drifting = gain > max(0.7 * previous, _DRIFT_GAIN) and torch.cosine_similarity(move, moves[-1], 0) > 0.9
+        drifting = (
+            gain > max(0.7 * previous, _DRIFT_GAIN) and torch.cosine_similarity(move, moves[-1], 0) > 0.9
+        )
         stride = min(2 * stride + 1, _MAX_LEAP / 2) if drifting else 0.0
         position.data += stride * move
-        if gain > previous or count <= 2 or drifting:  # the extrapolation overshot, or the map is not yet linear
+        if (
+            gain > previous or count <= 2 or drifting
+        ):  # the extrapolation overshot, or the map is not yet linear
             ends, moves = [], []
         previous = gain
         ends, moves = (

@@ -6,7 +6,13 @@ from typing import Any
 
 import torch
 from linear_operator import to_linear_operator
-from linear_operator.operators import LinearOperator, RootLinearOperator
+from linear_operator.operators import (
+    BlockInterleavedLinearOperator,
+    KroneckerProductLinearOperator,
+    LinearOperator,
+    RootLinearOperator,
+)
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..linalg.random import normal
@@ -113,6 +119,20 @@ class LMCLinearOperator(NoisyOperator):
         if self.noise is not None:
             draws = draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
         return draws.flatten(-2)
+
+
+def as_mixture(covariance: LinearOperator) -> LinearOperator:
+    """Recognises GPyTorch's own multitask covariances when they are built on a state-space kernel."""
+    if isinstance(covariance, BlockInterleavedLinearOperator):  # independent outputs
+        latents = covariance.base_linear_op.evaluate_kernel()
+        if isinstance(latents, StateSpaceLinearOperator):
+            return LMCLinearOperator(torch.eye(latents.shape[-3]).to(latents.rates), latents)
+    elif isinstance(covariance, KroneckerProductLinearOperator) and len(covariance.linear_ops) == 2:
+        rows, tasks = covariance.linear_ops
+        if isinstance(rows, StateSpaceLinearOperator):
+            latents = rows.unsqueeze(-3).expand(*rows.batch_shape, tasks.shape[-1], *rows.matrix_shape)
+            return LMCLinearOperator(psd_safe_cholesky(tasks.to_dense()), latents)
+    return covariance
 
 
 def scale_latents(latents: LinearOperator, scales: Tensor) -> LinearOperator:
