@@ -105,7 +105,10 @@ def _as_float(values: Any) -> Any:
             f"The data must hold real numbers; got dtype {values.dtype}. "
             "Convert it to float, with NaN in the gaps."
         )
-    return values.astype(np.float64)
+    # R's NA is a signalling NaN, on which arithmetic warns.
+    return (np.where(np.isnan(values), np.nan, values) if type(values) is np.ndarray else values).astype(
+        np.float64
+    )
 
 
 def _like(values: Any, dtype: np.dtype) -> Any:
