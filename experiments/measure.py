@@ -96,7 +96,7 @@ def matern_draws(x: torch.Tensor, nu: float, lengthscale: torch.Tensor) -> torch
 
 def model_scores(model: Any, truth: Any) -> dict[str, float]:
     found = model.predict()
-    return tg.scores(torch.as_tensor(truth), found.filled, found.filled_variance.sqrt())
+    return tg.scores(np.array(truth), found.filled, found.filled_variance.sqrt())
 
 
 def worst_r_hat(model: Any) -> float:

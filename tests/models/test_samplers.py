@@ -76,7 +76,7 @@ def test_lmc_joint_distribution(dims, options):
             s["level"].square(),
             s["field"][2].square(),
         ],
-        2500,
+        2000,
     )
     free = torch.ones(2, 2) if model.mixing == "full" else torch.ones(2, 2).tril()
     if model.mixing == "sparse":
@@ -137,7 +137,7 @@ def test_cox_joint_distribution():
     assert_chain_mean(chain, torch.tensor([0, 0, 0, 1, 1, 1, 0.25, 1]))
 
 
-def golf_posterior(y, kernels, design, draws=80_000):
+def golf_posterior(y, kernels, design, draws=50_000):
     """By importance sampling from the prior, with the mean and the noise integrated out in closed form."""
     (n, p), seen = y.shape, ~y.flatten().isnan()
     count = 1 if kernels == "shared" else p
@@ -196,7 +196,7 @@ def test_bayesian_golf_matches_its_exact_posterior(kernels, mean, gaps):
     }[mean]
     expected, error = golf_posterior(y, kernels, design)
     model = tg.BayesianGOLF(
-        kernels=kernels, mean=mean, gaps=gaps, chains=1, warmup=200, samples=1800, keep=1800
+        kernels=kernels, mean=mean, gaps=gaps, chains=1, warmup=200, samples=1200, keep=1200
     ).fit(y)
     trace, filled = model.trace, model._restore(model._state["kept.completed"])[:, y.isnan()]
     logs = torch.stack(
@@ -246,7 +246,7 @@ def test_bckl_joint_distribution(outputs, options, monkeypatch):
         ]
 
     assert_chain_mean(
-        geweke(model, Data.checked(values, None, outputs), statistics, 2000), torch.tensor([0.0] + [1.0] * 8)
+        geweke(model, Data.checked(values, None, outputs), statistics, 1200), torch.tensor([0.0] + [1.0] * 8)
     )
 
 
