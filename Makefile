@@ -2,14 +2,21 @@ PYTHON ?= python3
 # The version the tests run against. Only these virtual environments pin it.
 TORCH = torch==2.13.0
 BIN = .venv/bin
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# The installer's output is shown only if it fails.
+install = @$(BIN)/pip install $(1) >.venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
 
-.PHONY: demo test check experiments
+.PHONY: demo test test-slow check experiments
 
 demo: .venv/package
-	$(BIN)/python -m experiments.demo
+	@$(BIN)/python -m experiments.demo
 
 test: .venv/dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST)
+
+# The statistical checks at full length. Run it after changing a sampler.
+test-slow: .venv/dev
+	$(PYTEST) -m slow
 
 check: .venv/dev
 	$(BIN)/ruff check .
@@ -19,14 +26,16 @@ check: .venv/dev
 
 # Installs what experiments/ and the benchmarks need.
 experiments: .venv/package
-	$(BIN)/pip install -q -e ".[experiments,benchmarks,dask]"
+	$(call install,-e ".[experiments,benchmarks,dask]")
 
 .venv/package: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q $(TORCH)
-	$(BIN)/pip install -q -e .
-	touch $@
+	@echo "Installing torch_golf and its libraries in .venv; the first time takes a few minutes."
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(call install,$(TORCH))
+	$(call install,-e .)
+	@touch $@
 
 .venv/dev: .venv/package
-	$(BIN)/pip install -q -e ".[dev]"
-	touch $@
+	@echo "Installing the test tools."
+	$(call install,-e ".[dev]")
+	@touch $@

@@ -10,7 +10,7 @@ import torch
 from pyro.ops.stats import effective_sample_size
 
 import torch_golf as tg
-from torch_golf.models.bases import kernel_basis, product_matern
+from torch_golf.models.correlations import kernel_basis, product_matern
 
 from . import data
 from .measure import Rows, matern_draws, model_scores, sweep_seconds, timed, warm_up, worst_r_hat

@@ -11,7 +11,7 @@ import torch
 from linear_operator.operators import LinearOperator
 
 import torch_golf as tg
-from torch_golf.models.bases import kernel_basis, product_matern
+from torch_golf.models.correlations import kernel_basis, product_matern
 from torch_golf.operators import (
     LMCLinearOperator,
     ObservedLinearOperator,

@@ -33,6 +33,12 @@ def _seeded_float64(request):
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.fixture(params=["quick", pytest.param("full", marks=pytest.mark.slow)])
+def length(request):
+    """``length(full, quick)`` picks the length of a chain. `make test-slow` runs the full ones."""
+    return lambda full, quick: full if request.param == "full" else quick
+
+
 @pytest.fixture
 def real_file():
     def find(name):

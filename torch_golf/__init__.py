@@ -10,19 +10,9 @@ if TYPE_CHECKING:
     from . import distributions, infer, kernels, operators, statespace
     from .errors import ApproximationWarning, ConvergenceWarning, DataWarning
     from .filling import FillResult, fill, scores, validate
+    from .gp import ExactGP, ExactMarginalLogLikelihood
     from .io import fill_file, validate_file
-    from .models import (
-        BCKL,
-        GOLF,
-        GPPCA,
-        LMC,
-        OILMM,
-        BayesianGOLF,
-        CoxProcess,
-        ExactGP,
-        ExactMarginalLogLikelihood,
-        load,
-    )
+    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -53,22 +43,23 @@ __all__ = [
 ]
 
 
+_PACKAGES = ("distributions", "filling", "infer", "io", "kernels", "models", "operators", "statespace")
+_HOMES = {
+    "errors": ("ApproximationWarning", "ConvergenceWarning", "DataWarning"),
+    "gp": ("ExactGP", "ExactMarginalLogLikelihood"),
+    "models": ("BCKL", "GOLF", "GPPCA", "LMC", "OILMM", "BayesianGOLF", "CoxProcess", "load"),
+    "filling": ("FillResult", "fill", "scores", "validate"),
+    "io": ("fill_file", "validate_file"),
+}
+
+
 def __getattr__(name: str) -> Any:
-    if name in ("distributions", "infer", "kernels", "operators", "statespace", "models"):
+    if name in _PACKAGES:
         return import_module(f".{name}", __name__)
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    filling = name in ("FillResult", "fill", "scores", "validate")
-    home = (
-        "errors"
-        if name.endswith("Warning")
-        else "io"
-        if name.endswith("_file")
-        else "filling"
-        if filling
-        else "models"
-    )
-    return getattr(import_module(f".{home}", __name__), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_writable(path: PathLike, inputs: Sequence[PathLike] = ()) -> None:
@@ -59,6 +59,16 @@ def atomic(path: PathLike) -> Iterator[Path]:
         os.replace(draft, path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {
+        name[len(prefix) + 1 :]: value for name, value in tensors.items() if name.startswith(f"{prefix}.")
+    }
+
+
+def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": value for name, value in tensors.items()}
 
 
 def write_tensors(path: PathLike, kind: str, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:

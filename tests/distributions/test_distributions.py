@@ -106,7 +106,7 @@ def test_gaussians_match_dense(name, device):
         assert pyro.sample("draw", law).shape == (3, *law.event_shape)
 
 
-def test_nuts_and_svi_find_the_exact_posterior_of_a_lengthscale():
+def test_nuts_and_svi_find_the_exact_posterior_of_a_lengthscale(length):
     x = torch.linspace(0, 10, 40)
     y = oracle.with_gaps(torch.sin(x) + 0.2 * torch.randn(40))
 
@@ -121,7 +121,7 @@ def test_nuts_and_svi_find_the_exact_posterior_of_a_lengthscale():
             for g in grid
         ]
     ).softmax(0)
-    mcmc = MCMC(NUTS(model), num_samples=300, warmup_steps=60, disable_progbar=True)
+    mcmc = MCMC(NUTS(model), num_samples=length(300, 80), warmup_steps=length(60, 25), disable_progbar=True)
     mcmc.run()
     oracle.assert_chain_mean(mcmc.get_samples()["log_lengthscale"], weights @ grid)
     with pyro.get_param_store().scope():

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import ndimage
 
 import torch_golf as tg
-from torch_golf.filling import transforms
-from torch_golf.filling.holdout import hide_like_gaps
-from torch_golf.filling.labels import unlabel
+from torch_golf.containers import unlabel
+from torch_golf.filling.checks.holdout import hide_like_gaps
+from torch_golf.filling.steps.transforms import named_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 QUICK = {"golf": {"max_steps": 3}, "gppca": {"max_steps": 3}, "oilmm": {"max_steps": 3}}
@@ -75,9 +75,15 @@ def test_a_scene_comes_back_labelled_accurate_and_calibrated(filled_scene):
     assert "GOLF, because" in repr(result)
 
 
+@pytest.fixture(scope="module")
+def small_scene():
+    gappy = scene((16, 20))[1]
+    return gappy, tg.fill(gappy)
+
+
 @pytest.mark.parametrize("change", ["units", "order", "direction", "array"])
-def test_results_do_not_depend_on_units_offset_or_order(filled_scene, change):
-    _, gappy, result = filled_scene
+def test_results_do_not_depend_on_units_offset_or_order(small_scene, change):
+    gappy, result = small_scene
     if change == "units":
         other = tg.fill((1e-7 * gappy + 3e-4).assign_coords(lon=gappy.lon * 1e5 + 1e9))
         filled, std = (other.filled.values - 3e-4) * 1e7, other.std.values * 1e7
@@ -222,9 +228,9 @@ def test_transforms_keep_positive_data_positive(name):
     result = tg.fill(gappy, transform=name, max_steps=3)
     assert result.interval(0.999)[0].min() >= 0
     assert np.array_equal(result.filled[~np.isnan(gappy)], gappy[~np.isnan(gappy)])
-    draws = transforms.backward(name, np.random.default_rng(0).normal(0.3, 0.5, 10**6))
+    draws = named_transform(name).inverse(np.random.default_rng(0).normal(0.3, 0.5, 10**6))
     np.testing.assert_allclose(
-        transforms.moments(name, np.array(0.3), np.array(0.5)), (draws.mean(), draws.std()), rtol=0.01
+        named_transform(name).moments(np.array(0.3), np.array(0.5)), (draws.mean(), draws.std()), rtol=0.01
     )
     with pytest.raises(ValueError, match="negative"):
         tg.fill(gappy - 1, transform=name)

@@ -34,7 +34,17 @@ def test_tiles_are_lazy_announced_and_close_to_the_untiled_fill():
 def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
     _, gappy = scene((96, 128))
     gappy.to_netcdf(tmp_path / "in.nc")
-    options = ["fill", str(tmp_path / "in.nc"), "--tile", "32", "--option", "max_steps=2", "-o"]
+    options = [
+        "fill",
+        str(tmp_path / "in.nc"),
+        "--tile",
+        "32",
+        "--option",
+        "max_steps=2",
+        "--option",
+        "route=pcg",
+        "-o",
+    ]
     assert CliRunner().invoke(main, [*options, str(tmp_path / "alone.zarr")]).exit_code == 0
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,

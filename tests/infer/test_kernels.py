@@ -17,13 +17,13 @@ from torch_golf.infer.moves import slice_step
 
 
 def run(kernel, *args, draws=1000):
-    mcmc = MCMC(kernel, num_samples=draws, warmup_steps=100, disable_progbar=True)
+    mcmc = MCMC(kernel, num_samples=draws, warmup_steps=min(100, max(draws // 5, 10)), disable_progbar=True)
     mcmc.run(*args)
     return mcmc.get_samples()
 
 
 @pytest.mark.parametrize("method", ["coordinate", "rectangle"])
-def test_slice_on_constrained_sites(method):
+def test_slice_on_constrained_sites(method, length):
     def model():
         pyro.sample("count", dist.Poisson(pyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=torch.tensor(5.0))
         pyro.sample(
@@ -32,25 +32,25 @@ def test_slice_on_constrained_sites(method):
             obs=torch.tensor([4.0, 2, 0]),
         )
 
-    draws = run(Slice(model, method), draws=600)
+    draws = run(Slice(model, method), draws=length(600, 120))
     assert_chain_mean(draws["rate"], 3.5)
     assert_chain_mean((draws["rate"] - 3.5).square(), 1.75)
     assert_chain_mean(draws["shares"], torch.tensor([5.0, 3, 1]) / 9)
 
 
-def test_slice_when_one_support_depends_on_another_site_and_scales_are_huge():
+def test_slice_when_one_support_depends_on_another_site_and_scales_are_huge(length):
     def model():
         pyro.sample("inner", dist.Uniform(0.0, pyro.sample("outer", dist.Uniform(1.0, 3.0))))
         pyro.sample("wide", dist.Normal(0.0, 1e6))
 
-    draws = run(Slice(model), draws=500)
+    draws = run(Slice(model), draws=length(500, 100))
     assert_chain_mean(draws["inner"], 1.0)
     assert_chain_mean(draws["wide"].square(), 1e12)
 
 
 @pytest.mark.filterwarnings("ignore:Singular sample")
 @pytest.mark.parametrize("prior", [ours.InverseWishart, dist.Wishart])
-def test_slice_on_a_positive_definite_site(prior):
+def test_slice_on_a_positive_definite_site(prior, length):
     data, role = (
         torch.randn(8, 2),
         "covariance_matrix" if prior is ours.InverseWishart else "precision_matrix",
@@ -66,12 +66,12 @@ def test_slice_on_a_positive_definite_site(prior):
 
     scatter = torch.eye(2) + data.T @ data
     assert_chain_mean(
-        run(Slice(model), draws=400)["matrix"],
+        run(Slice(model), draws=length(400, 80))["matrix"],
         scatter / 10 if prior is ours.InverseWishart else 13 * scatter.inverse(),
     )
 
 
-def test_elliptical_slice_matches_the_gp_posterior():
+def test_elliptical_slice_matches_the_gp_posterior(length):
     x, y = torch.linspace(0, 3, 5), torch.randn(5)
 
     def model():
@@ -80,7 +80,7 @@ def test_elliptical_slice_matches_the_gp_posterior():
         )
 
     mean, covariance = oracle.posterior(oracle.matern(x, x, 2.5, 1.0), 1.0, y - 0.5)
-    draws = run(EllipticalSlice(model), draws=1500)["f"] - 0.5
+    draws = run(EllipticalSlice(model), draws=length(1500, 400))["f"] - 0.5
     assert_chain_mean(draws, mean)
     assert_chain_mean((draws - mean).square(), covariance.diagonal())
 
@@ -88,7 +88,7 @@ def test_elliptical_slice_matches_the_gp_posterior():
 @pytest.mark.parametrize(
     "kernel", [NUTS, EllipticalSlice, partial(Slice, method="rectangle")], ids=["nuts", "elliptical", "slice"]
 )
-def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel):
+def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel, length):
     data = torch.randn(6, 2) + 1
 
     def model(data):
@@ -102,7 +102,11 @@ def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel):
             torch.cat([data, torch.zeros(1, 2)]) - values["mean"]
         )
 
-    draws = run(Gibbs(model, {"covariance": Conjugate(covariance_given), "mean": kernel}), data, draws=600)
+    draws = run(
+        Gibbs(model, {"covariance": Conjugate(covariance_given), "mean": kernel}),
+        data,
+        draws=length(600, 160),
+    )
     centre = data.sum(0) / 7
     expected = (torch.eye(2) + data.T @ data - 7 * torch.outer(centre, centre)) / 9
     assert_chain_mean(draws["mean"], centre)

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import torch_golf as tg
 from tests.filling.test_fill import cloudy, scene, smooth
 from torch_golf.cli import main
-from torch_golf.io import arrays, netcdf
+from torch_golf.io import geotiff, netcdf
 from torch_golf.io.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
@@ -132,7 +132,7 @@ def test_geotiff_keeps_its_place_and_bands():
 
 
 def test_elevation_tiff(real_file):
-    data = arrays.read_geotiff(real_file("elev.tif"), ReadOptions()).data
+    data = geotiff.read(real_file("elev.tif"), ReadOptions()).data
     assert (data.isnull().sum(), data.min(), data.max()) == (3942, 141, 547)
 
 

@@ -8,7 +8,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 
 import torch_golf as tg
 from tests import oracle
-from tests.models.test_exact_gp import make
+from tests.gp.test_exact_gp import make
 from tests.oracle import close, same_gradients
 from torch_golf.kernels import (
     GraphDiffusionKernel,
@@ -18,7 +18,7 @@ from torch_golf.kernels import (
     TaperedKernel,
 )
 from torch_golf.operators import ObservedLinearOperator, SumKroneckerLinearOperator, sum_kronecker
-from torch_golf.operators.routes import condition
+from torch_golf.operators.core import condition
 
 
 def tapered_matrix(x, lengthscale, reach, taper="wendland"):

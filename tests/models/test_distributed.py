@@ -6,8 +6,8 @@ SCRIPT = """
 import warnings
 import gpytorch, torch, torch.distributed as dist
 import torch_golf as tg
-from tests.models.test_exact_gp import case
-from tests.models.test_orthogonal import field
+from tests.gp.test_exact_gp import case
+from tests.models.likelihood.test_orthogonal import field
 from tests.oracle import close
 from torch_golf.statespace import StateSpace
 

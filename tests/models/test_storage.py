@@ -7,7 +7,7 @@ from safetensors.torch import load_file
 
 import torch_golf as tg
 from tests import oracle
-from tests.models.test_orthogonal import field
+from tests.models.likelihood.test_orthogonal import field
 from torch_golf import files
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
@@ -31,6 +31,41 @@ def test_files_of_format_1_open_whole(name):
         .filled.isfinite()
         .all()
     )
+
+
+MORE = FIXTURES / "format1_options"
+
+
+def expected_of(name):
+    return {
+        key.removeprefix(name): value
+        for key, value in load_file(MORE / "expected.safetensors").items()
+        if key.split("/")[0] == name
+    }
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in MORE.glob("[go]*")))
+def test_every_part_of_format_1_is_migrated_and_saved_again(name, tmp_path):
+    """These too were written by the release of format 1."""
+    old, expected = tg.load(MORE / f"{name}.safetensors"), expected_of(name)
+    old.save(tmp_path / "again")
+    for model in (old, tg.load(tmp_path / "again")):
+        found = model.predict()
+        described = {f"/{key}": value for key, value in model.hyperparameters.items()}
+        described[""] = torch.stack([found.filled, found.filled_variance, found.mean, found.variance])
+        described["/log_likelihood"] = torch.tensor(model.log_likelihood().value)
+        for key, value in expected.items():
+            oracle.close(described[key], value, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["LMC", "LMC_line", "BCKL", "BayesianGOLF", "CoxProcess"])
+def test_checkpoints_of_format_1_resume(name, tmp_path):
+    expected = expected_of(f"checkpoint_{name}")
+    (tmp_path / "run").write_bytes((MORE / f"checkpoint_{name}.safetensors").read_bytes())
+    model = getattr(tg, name.split("_")[0])(
+        chains=1, warmup=3, samples=4, keep=2, checkpoint=tmp_path / "run"
+    )
+    oracle.close(model.fit(expected["/values"], expected["/inputs"]).predict().mean, expected[""], 1e-5)
 
 
 def test_newer_truncated_and_pickled_files_are_refused(tmp_path, monkeypatch):
@@ -60,7 +95,7 @@ def test_a_users_kernel_is_saved_by_its_parameters(tmp_path):
 @pytest.mark.parametrize("stop", [7, 38])
 @pytest.mark.parametrize("kind", SAMPLED)
 def test_a_killed_run_resumes_to_the_same_result(kind, stop, tmp_path, monkeypatch):
-    y = field(24, (6,) if kind is tg.LMC else (30,))[1].abs().round()
+    y = field(24, (30,) if kind is tg.BayesianGOLF else (6,))[1].abs().round()
     x = torch.rand(24, 2) if kind is tg.LMC else None
     options = {"chains": 2, "warmup": 14, "samples": 8}
     unbroken, steps, step = kind(**options).fit(y, x), [], kind._step

@@ -2,11 +2,13 @@ import math
 
 import pytest
 import torch
+from llvmlite import ir
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import oracle
 from tests.oracle import close, same_gradients
 from torch_golf.statespace import StateSpace, Term
+from torch_golf.statespace.compiled import machine
 
 FORMS = [(0.5,), (1.5,), (2.5,), (0.5, 1.5)]
 INPUTS = {
@@ -196,3 +198,31 @@ def test_the_scan_engine_compiles_as_one_graph():
     found, expected = torch.compile(loss, fullgraph=True, backend="aot_eager")(*given), loss(*given)
     close(found, expected)
     same_gradients(found, expected, given[2:])
+
+
+def test_machine_code_is_cached_and_a_damaged_or_unwritable_cache_is_survived(tmp_path, monkeypatch):
+    def build(name):
+        built.append(name)
+        module = ir.Module()
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [ir.IntType(64).as_pointer()]), name)
+        builder = ir.IRBuilder(function.append_basic_block())
+        builder.store(ir.IntType(64)(7), function.args[0])
+        builder.ret_void()
+        return module
+
+    def run_in_a_new_host():
+        hosts.append(machine._Host())
+        monkeypatch.setattr(machine, "_host", lambda: hosts[-1])
+        result = torch.zeros(1, dtype=torch.long, device="cpu")
+        machine.machine_function("seven", build)(result.data_ptr())
+        assert result == 7
+        return len(built)
+
+    built, hosts = [], []
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert [run_in_a_new_host(), run_in_a_new_host()] == [1, 1]
+    (path,) = tmp_path.glob("*/*.o")
+    path.write_bytes(path.read_bytes()[:-5])
+    assert run_in_a_new_host() == 2
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(path))  # a file, so no folder can be made in it
+    assert run_in_a_new_host() == 3

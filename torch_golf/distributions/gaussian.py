@@ -13,10 +13,9 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..fields.routes.base import gaussian_log_density
 from ..operators import LMCLinearOperator, OrthogonalMixingLinearOperator, StateSpaceLinearOperator
-from ..operators.base import StructuredOperator
-from ..operators.lmc import as_latents
-from ..operators.routes import condition
+from ..operators.core import StructuredOperator, as_latents, condition
 from ..statespace.form import matern_form
 from ..statespace.process import matern_rates
 
@@ -74,16 +73,12 @@ class _FromOperator(Gaussian):
         """Entries that are NaN are integrated out."""
         centred, observed = (part.flatten(-len(self.event_shape)) for part in self._centred(value))
         if not self.covariance.batch_shape and bool(observed.all()):  # many values, one factorisation
-            quad, logdet = condition(self.covariance).quad_logdet(centred.reshape(-1, centred.shape[-1]).T)
+            density = condition(self.covariance).log_likelihood(centred.reshape(-1, centred.shape[-1]).T)
         else:
-            quad, logdet = condition(self._batched(centred.shape[:-1]), observed).quad_logdet(
+            density = condition(self._batched(centred.shape[:-1]), observed).log_likelihood(
                 centred[..., None]
             )
-        return -0.5 * (
-            quad.reshape(centred.shape[:-1])
-            + logdet
-            + math.log(2 * math.pi) * observed.sum(-1).to(quad.dtype)
-        )
+        return density.reshape(centred.shape[:-1])
 
 
 class StateSpaceGP(_FromOperator):
@@ -207,4 +202,4 @@ class MatrixNormal(Gaussian):
             )
         quad = (_solve(self.rows, centred) * _solve(self.columns, centred.mT).mT).sum((-2, -1))
         logdet = p * condition(self.rows).logdet() + n * condition(self.columns).logdet()
-        return -0.5 * (quad + logdet + n * p * math.log(2 * math.pi))
+        return gaussian_log_density(quad, logdet, n * p)

@@ -1,69 +1,87 @@
-"""Labelled data in, the same kind out."""
+"""`fill`, as a straight line of steps: label, screen, transform, select, arrange, fit, predict, and back."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.random import Seed
-from ..models.data import require_memory
-from . import transforms
-from .estimate import estimate, is_fitted, saved_layout
-from .holdout import calibration_factor, hide_like_gaps
-from .labels import Labelled, unlabel
+from ..infer.moves import uniforms
+from ..linalg.random import Seed, as_generator
+from .checks.holdout import calibration_factor, hide_like_gaps
+from .estimate import Estimate
+from .predictive import Predictive
+from .request import Request
 from .result import FillResult
-from .screening import cells_to_fill, check_values, without_codes
-
-_BYTES_PER_CELL = 450
-
-
-def prepare(
-    data: Any, missing: float | Sequence[float] | None, mask: Any, keep_lazy: bool = False
-) -> tuple[Labelled, Any, Any]:
-    """The labels, the values with NaN in every gap, and the gaps to fill."""
-    lazy = keep_lazy and getattr(data, "chunks", None) is not None
-    if not lazy and hasattr(data, "shape"):  # before a file's contents are read
-        cells = int(np.prod(data.shape, dtype=float))
-        require_memory(_BYTES_PER_CELL * cells, f"Filling {cells:,} cells")
-    labelled = unlabel(data if lazy or getattr(data, "chunks", None) is None else data.compute())
-    values = without_codes(labelled, missing)
-    if not lazy:
-        check_values(labelled, values)
-    return labelled, values, cells_to_fill(labelled, np.isnan(values), mask)
+from .steps.choice import select
+from .steps.fitting import fit, predict
+from .steps.layout import Arrangement, Layout, saved_layout
+from .steps.screening import label, screen
+from .steps.transforms import Transform, named_transform
 
 
-def fill_prepared(
-    data: Labelled,
-    values: Any,
-    wanted: Any,
-    model: Any,
-    inputs: Any,
-    transform: str | None,
-    seed: Seed,
-    progress: bool | None,
-    options: dict[str, Any],
-) -> FillResult:
-    calibration = 1.0
-    if is_fitted(model):
-        before = saved_layout(model, data)
-        if transform not in (None, before.transform):
-            raise ValueError(
-                f"The model was fitted with transform={before.transform!r}, so it cannot use {transform!r}."
-            )
-        transform, calibration = before.transform, before.calibration
-    scaled = transforms.forward(transform, values)
-    if isinstance(values, np.ndarray):
-        found, fitted, reason, layout = estimate(data, scaled, model, inputs, seed, progress, options)
-    else:
-        from .tiles import estimate_by_tiles
+class _Modelled(NamedTuple):
+    estimate: Estimate  # in the user's shape, on the model's scale
+    model: Any
+    reason: str
+    layout: Layout
 
-        found, fitted, reason, layout = estimate_by_tiles(data, scaled, model, seed, progress, options)
-    if fitted is not None:
-        fitted.notes = fitted.notes | {"fill": replace(layout, transform=transform).to_json()}
-    return FillResult(data, values, wanted, found, fitted, reason, transform, calibration)
+
+def _transform(request: Request) -> Transform:
+    if not request.is_fitted:
+        return named_transform(request.transform)
+    before = saved_layout(request.model, request.data).transform
+    if request.transform not in (None, before):
+        raise ValueError(
+            f"The model was fitted with transform={before!r}, so it cannot use {request.transform!r}."
+        )
+    return named_transform(before)
+
+
+def _in_memory(request: Request, values: np.ndarray) -> _Modelled:
+    choice = select(request, values)
+    arrangement = Arrangement(request, values, choice.layout, choice.categorical)
+    arranged = arrangement.forward(values)
+    model = fit(request, choice.model, arrangement, arranged)
+    estimate = predict(request, model, arranged).mapped(arrangement.inverse)
+    reason = (
+        "no model, because the data is constant"
+        if model is None
+        else f"{type(model).__name__}, {choice.reason}"
+    )
+    return _Modelled(estimate, model, reason, choice.layout)
+
+
+def _in_tiles(request: Request, values: Any) -> _Modelled:
+    from .steps.tiles import Tiling, fit_tiles, predict_tiles  # Dask is optional
+
+    tiling, stream = Tiling(request, values), uniforms(as_generator(request.seed, "cpu"))
+    arranged = tiling.forward(values)
+    model = fit_tiles(request, arranged, tiling.points, stream)
+    estimate = predict_tiles(model, arranged, tiling.points, stream).mapped(tiling.inverse)
+    return _Modelled(estimate, model, f"GOLF, in {arranged.npartitions} overlapping tiles", tiling.layout)
+
+
+def run(request: Request, calibration: float | None = None) -> FillResult:
+    """Without a ``calibration``, a fitted model keeps its own."""
+    transform = _transform(request)
+    estimate, model, reason, layout = (_in_tiles if request.is_tiled else _in_memory)(
+        request, transform.forward(request.values)
+    )
+    layout = replace(layout, transform=transform.name, calibration=calibration or layout.calibration)
+    if model is not None:
+        model.notes = model.notes | {"fill": layout.to_json()}
+    return FillResult(Predictive(request, estimate, transform, layout.calibration), model, reason)
+
+
+def _calibration(request: Request) -> float:
+    """From a second fit, on cells that it does not see."""
+    hidden = hide_like_gaps(request.data, request.values, request.wanted, request.seed)
+    options = {name: value for name, value in request.options.items() if name != "checkpoint"}
+    trial = run(replace(request.hiding(hidden), options=options))
+    return calibration_factor(trial._predictive.standard_errors(request.values, hidden))
 
 
 def fill(
@@ -107,26 +125,8 @@ def fill(
         raise ValueError(
             "A tiled fill takes neither inputs= nor calibrate=True. Validate a region, and pass its factor."
         )
-    labelled, values, wanted = prepare(data, missing, mask, keep_lazy=bool(tiled))
-    factor = None if calibrate is False else float(calibrate)
-    if calibrate is True:
-        hidden = hide_like_gaps(labelled, values, wanted, seed)
-        trial_options = {name: value for name, value in options.items() if name != "checkpoint"}
-        trial = fill_prepared(
-            labelled,
-            np.where(hidden, np.nan, values),
-            hidden,
-            model,
-            inputs,
-            transform,
-            seed,
-            progress,
-            trial_options,
-        )
-        factor = calibration_factor(trial, values, hidden)
-    result = fill_prepared(labelled, values, wanted, model, inputs, transform, seed, progress, options)
-    if factor is not None:
-        result.calibration = factor
-        if result.model is not None:
-            result.model.notes["fill"]["calibration"] = factor
-    return result
+    request = screen(label(data, lazy=bool(tiled)), missing, mask, inputs)
+    request = replace(
+        request, model=model, seed=seed, transform=transform, progress=progress, options=options
+    )
+    return run(request, _calibration(request) if calibrate is True else float(calibrate) or None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,33 +12,34 @@ import pandas as pd
 
 from ..files import PathLike, check_writable
 from ..linalg.random import Seed
-from . import choice
-from .holdout import calibration_factor, hide_like_gaps, standard_errors
-from .interpolation import baselines
-from .pipeline import fill_prepared, prepare
-from .result import FillResult
-from .scoring import gaussian_crps, interval_scores, point_scores
+from .checks.holdout import calibration_factor, hide_like_gaps
+from .checks.interpolation import baselines
+from .checks.scoring import gaussian_crps, interval_scores, point_scores
+from .pipeline import run
+from .predictive import Predictive
+from .steps import choice
+from .steps.screening import label, screen
 
 _QUANTILES = (np.arange(100) + 0.5) / 100
 
 
 def _model_scores(
-    result: FillResult, truth: np.ndarray, hidden: np.ndarray, unit: np.ndarray
+    result: Predictive, truth: np.ndarray, hidden: np.ndarray, unit: np.ndarray
 ) -> dict[str, float]:
-    mean, sd = result._moments
+    mean, sd = result.moments
     hidden = hidden & ~np.isnan(mean + sd)
 
     def error(prediction: np.ndarray) -> np.ndarray:
         return ((truth - prediction) / unit)[hidden]
 
-    if result._transform is None:
+    if result.transform.name is None:
         crps = gaussian_crps(error(mean), (sd / unit)[hidden])
     else:  # twice the mean pinball loss
-        misses = ((q, error(result._quantile(q))) for q in _QUANTILES)
+        misses = ((q, error(result.quantile(q))) for q in _QUANTILES)
         crps = 2 * float(np.mean([np.maximum(q * miss, (q - 1) * miss).mean() for q, miss in misses]))
-    lower, upper = (-error(result._quantile(q)) for q in (0.025, 0.975))
+    lower, upper = (-error(result.quantile(q)) for q in (0.025, 0.975))
     found = point_scores(error(mean)) | {"crps": crps} | interval_scores(np.zeros(1), lower, upper, 0.95)
-    return found | {"calibration": calibration_factor(result, truth, hidden)}
+    return found | {"calibration": calibration_factor(result.standard_errors(truth, hidden))}
 
 
 def validate(
@@ -72,20 +74,26 @@ def validate(
         choice.model_name(model)
     if plot is not None:
         check_writable(plot)
-    labelled, truth, gaps = prepare(data, missing, mask)
-    hidden = hide_like_gaps(labelled, truth, gaps, seed, share)
-    values, unit = np.where(hidden, np.nan, truth), np.ones(())
+    whole = screen(label(data), missing, mask, inputs)
+    labelled, truth = whole.data, whole.values
+    hidden = hide_like_gaps(labelled, truth, whole.wanted, seed, share)
+    request = replace(
+        whole.hiding(hidden), seed=seed, transform=transform, progress=progress, options=options
+    )
+    values, unit = request.values, np.ones(())
     if labelled.is_table:
         unit = np.ma.masked_invalid(truth).std(0).filled(0.0)
         unit = np.where(unit > 0, unit, 1.0)
     rows, reasons, errors = {}, {}, {}
     for number, (name, model) in enumerate(zip(names, models, strict=True)):
         name, began = f"{name} {number + 1}" if names.count(name) > 1 else name, time.perf_counter()
-        result = fill_prepared(labelled, values, hidden, model, inputs, transform, seed, progress, options)
-        rows[name] = _model_scores(result, truth, hidden, unit) | {"seconds": time.perf_counter() - began}
-        reasons[name], errors[name] = result.reason, standard_errors(result, truth, hidden)
+        result = run(replace(request, model=model))
+        rows[name] = _model_scores(result._predictive, truth, hidden, unit) | {
+            "seconds": time.perf_counter() - began
+        }
+        reasons[name], errors[name] = result.reason, result._predictive.standard_errors(truth, hidden)
     categorical = [choice.is_categorical(labelled, values, axis) for axis in range(values.ndim)]
-    for name, guess in baselines(labelled, values, inputs, categorical).items():
+    for name, guess in baselines(labelled, values, request.inputs, categorical).items():
         rows[name] = point_scores(((truth - guess) / unit)[hidden])
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
     table.attrs = {
@@ -94,7 +102,7 @@ def validate(
         "units": "column standard deviations" if labelled.is_table else "the data's units",
     }
     if plot is not None:
-        from .plots import calibration, save
+        from ..plots import calibration, save  # matplotlib is slow to import
 
         save(calibration(errors), plot)
     return table

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..files import check_writable, read_tensors, write_tensors
+from ..files import check_writable, prefixed, read_tensors, under, write_tensors
 
 State = dict[str, Tensor]
 
@@ -38,16 +38,6 @@ class Checkpoint:
     fingerprint: str  # of everything that determines the run
 
 
-def under(prefix: str, tensors: State) -> State:
-    return {
-        name[len(prefix) + 1 :]: value for name, value in tensors.items() if name.startswith(f"{prefix}.")
-    }
-
-
-def _prefixed(prefix: str, tensors: State) -> State:
-    return {f"{prefix}.{name}": value for name, value in tensors.items()}
-
-
 def _accumulate(record: State, fields: State, count: int) -> None:
     """Welford's update of ``mean.*`` and ``variance.*``."""
     for name, value in fields.items():
@@ -62,7 +52,7 @@ def _accumulate(record: State, fields: State, count: int) -> None:
 
 
 def _store(record: State, prefix: str, values: State, place: int, places: int) -> None:
-    for name, value in _prefixed(prefix, values).items():
+    for name, value in prefixed(prefix, values).items():
         if name not in record:
             record[name] = value.new_zeros(places, *value.shape)
         record[name][place] = value
@@ -128,7 +118,7 @@ def run_chains(
         bar.update()
         if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
             tensors = (
-                _prefixed("state", state) | _prefixed("record", record) | {"generator": generator.get_state()}
+                prefixed("state", state) | prefixed("record", record) | {"generator": generator.get_state()}
             )
             write_tensors(
                 checkpoint.path, "checkpoint", tensors, {"fingerprint": checkpoint.fingerprint, "done": count}

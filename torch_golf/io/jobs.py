@@ -13,11 +13,11 @@ import pandas as pd
 from ..files import PathLike, atomic, check_writable
 from ..filling import FillResult, fill, validate
 from ..linalg.random import Seed
-from . import arrays, netcdf, tables
+from . import geotiff, netcdf, npy, tables
 from .options import ReadOptions, Source
 
 _READERS = dict.fromkeys(netcdf.SUFFIXES, netcdf.read) | dict.fromkeys(tables.SUFFIXES, tables.read)
-_READERS |= {".tif": arrays.read_geotiff, ".tiff": arrays.read_geotiff, ".npy": arrays.read_npy}
+_READERS |= {".tif": geotiff.read, ".tiff": geotiff.read, ".npy": npy.read}
 _APPLIES = {
     netcdf.read: ("var", "mask", "tile"),
     tables.read: ("var", "encoding", "separator", "decimal", "day_first", "time", "series", "inputs"),

@@ -12,7 +12,7 @@ import scipy.io
 import xarray as xr
 
 from ..filling import FillResult
-from ..models.data import require_memory
+from ..memory import require_room_to_fill
 from .options import ReadOptions, Source, check_suffix
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
@@ -196,7 +196,7 @@ def read(path: Path, options: ReadOptions) -> Source:
                 f"{', '.join(map(str, dataset.data_vars))}."
             )
         if options.tile is None:
-            require_memory(450 * dataset[name].size, f"Filling {dataset[name].size:,} cells")
+            require_room_to_fill(dataset[name].size)
         else:
             dims = dataset[name].dims
             dataset.close()

@@ -1,14 +1,14 @@
-"""Models. All but `ExactGP` have the verbs of `base.Model`."""
+"""The papers' models, which have the verbs of `base.Model`. `ExactGP` is offered here too."""
 
-from .bayesian_golf import BayesianGOLF
-from .bckl import BCKL
-from .cox import CoxProcess
-from .exact_gp import ExactGP, ExactMarginalLogLikelihood
-from .golf import GOLF
-from .gppca import GPPCA
-from .lmc import LMC
-from .oilmm import OILMM
-from .storage import load
+from ..gp import ExactGP, ExactMarginalLogLikelihood
+from .bayesian.bckl import BCKL
+from .bayesian.cox import CoxProcess
+from .bayesian.golf import BayesianGOLF
+from .bayesian.lmc import LMC
+from .likelihood.golf import GOLF
+from .likelihood.gppca import GPPCA
+from .likelihood.oilmm import OILMM
+from .loading import load
 
 __all__ = [
     "BCKL",

@@ -4,48 +4,25 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from ..fields.posterior import Prediction
 from ..files import PathLike
 from ..linalg.random import Seed, as_generator
-from .data import Data, as_coordinates, location_and_scale, require_memory, spacing
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """Posterior moments, shaped like the data.
-
-    Attributes:
-        mean, variance: of the noise-free field.
-        filled, filled_variance: of an observation. Where there is one, they are its value and zero.
-        draws: how many random draws the moments rest on; zero if they are exact.
-    """
-
-    mean: Tensor
-    variance: Tensor
-    filled: Tensor
-    filled_variance: Tensor
-    draws: int = 0
+from ..memory import require_memory
+from ..records import map_leaves
+from .data import Data, as_coordinates, location_and_scale, spacing
+from .storage import Saved
 
 
 class LogLikelihood(NamedTuple):
     value: float
     standard_error: float = 0.0  # zero if the value is exact
-
-
-@contextmanager
-def progress_bar(shown: bool | None, name: str, total: int | None = None) -> Iterator[Any]:
-    """``None`` shows it only on a terminal."""
-    with tqdm(desc=name, total=total, disable=None if shown is None else not shown, leave=False) as bar:
-        yield bar
 
 
 class Model(ABC):
@@ -61,6 +38,7 @@ class Model(ABC):
     def __post_init__(self) -> None:
         self._given: Data | None = None
         self._state: dict[str, Tensor] = {}
+        self._records: dict[str, Any] = {}
         self.report: dict[str, Any] = {}
         self.notes: dict[str, Any] = {}
 
@@ -80,6 +58,7 @@ class Model(ABC):
     def _with_data(self, data: Data) -> Self:
         other = copy.copy(self)
         other._state, other.report, other.notes = dict(self._state), dict(self.report), dict(self.notes)
+        other._records = dict(self._records)
         other._set_data(data)
         return other
 
@@ -99,7 +78,7 @@ class Model(ABC):
         return self._BYTES_PER_CELL * data.values.numel()
 
     def _adopt(self, data: Data) -> None:
-        self._given, self.notes = None, {}
+        self._given, self._records, self.notes = None, {}, {}
         self._check(data)
         location, scale = location_and_scale(data.values.flatten(1), *self._standardising())
         self._state = {"location": location, "scale": scale}
@@ -162,7 +141,12 @@ class Model(ABC):
             )
         self._check(data)
         other = self._with_data(data)
-        other._state = {name: value.to(data.values.device) for name, value in other._state.items()}
+        device = data.values.device
+        other._state = {name: value.to(device) for name, value in other._state.items()}
+        other._records = {
+            name: map_leaves(tree, Tensor, lambda value: value.to(device))
+            for name, tree in other._records.items()
+        }
         with torch.no_grad():
             other._recondition(as_generator(seed, data.values.device))
         return other
@@ -228,9 +212,11 @@ class Model(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write options, parameters and training data to one safetensors file. See `torch_golf.load`."""
-        from .storage import save
-
-        save(self, path)
+        options = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        options.pop("checkpoint", None)
+        Saved(
+            type(self).__name__, options, self._data, self._state, self._records, self.report, self.notes
+        ).write(path)
 
     @abstractmethod
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None: ...
@@ -244,8 +230,3 @@ class Model(ABC):
     def _sample(
         self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator
     ) -> Tensor: ...
-
-
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

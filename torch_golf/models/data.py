@@ -8,11 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
-
-MAX_CELLS_NOTE = "Crop or coarsen the data, or fill it in tiles: pass a Dask-backed DataArray, or use --tile."
 
 
 def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
@@ -38,26 +35,6 @@ def as_coordinates(values: Any, name: str, size: int | None, like: Tensor) -> Te
     if not points.isfinite().all():
         raise ValueError(f"{name} contain NaN or infinity. Only the values may have gaps.")
     return points.reshape(len(points), -1)
-
-
-def require_memory(needed: float, what: str, device: torch.device | None = None) -> None:
-    """Refuse work that cannot fit, before starting it."""
-    free = (
-        torch.cuda.mem_get_info(device)[0] if device is not None and device.type == "cuda" else free_memory()
-    )
-    if needed > free:
-        raise MemoryError(
-            f"{what} needs about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free. {MAX_CELLS_NOTE}"
-        )
-
-
-def free_memory() -> float:
-    free = float(psutil.virtual_memory().available)
-    try:  # a container's limit is not in the system's figure
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(free, int(limit.read()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        return free
 
 
 def spacing(points: Tensor) -> Tensor:

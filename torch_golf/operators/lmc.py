@@ -15,26 +15,13 @@ from linear_operator.operators import (
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from ..fields.latents import Latents
+from ..fields.mixed import MixedField, sandwich
+from ..fields.routes import Field
+from ..fields.routes.mixed import InvertibleMixture
 from ..linalg.random import normal
-from .base import NoisyOperator
-from .fields.latents import Latents, MatrixLatents
+from .core import NoisyOperator, as_latents, condition
 from .state_space import StateSpaceLinearOperator
-
-
-def as_latents(operator: LinearOperator) -> Latents:
-    """A batch of covariances, flattened, in the cheapest form that is exact."""
-    if isinstance(operator, StateSpaceLinearOperator) and operator.noise is None:
-        return operator.process()
-    is_root = isinstance(operator, RootLinearOperator)
-    matrix = (operator.root if is_root else operator).to_dense()
-    return MatrixLatents(matrix.reshape(-1, *matrix.shape[-2:]), is_root)
-
-
-def sandwich(left: Tensor, middle: Any, columns: Tensor) -> Tensor:
-    """``sum_l middle_l (x) left_l left_l'`` times interleaved columns; ``middle`` maps ``[..., m, n, k]``."""
-    grid = columns.unflatten(-2, (-1, left.shape[-2]))
-    inner = middle(torch.einsum("...pm,...npk->...mnk", left, grid))
-    return torch.einsum("...pm,...mnk->...npk", left, inner).flatten(-3, -2)
 
 
 class LMCLinearOperator(NoisyOperator):
@@ -48,6 +35,8 @@ class LMCLinearOperator(NoisyOperator):
         latents: ``[..., m, n, n]`` covariances.
         noise: ``[..., n or 1, p or 1]`` variances.
     """
+
+    iterative = True
 
     def __init__(self, mixing: Tensor, latents: LinearOperator | Tensor, noise: Tensor | None = None) -> None:
         latents = to_linear_operator(latents).evaluate_kernel()
@@ -71,6 +60,27 @@ class LMCLinearOperator(NoisyOperator):
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._batch, *[self.grid[0] * self.grid[1]] * 2))
+
+    def _white_latents(self) -> bool:
+        """Whether the latents are Markov plus constant white noise, which the joint filter can carry."""
+        latents = self.latents
+        return (
+            isinstance(latents, StateSpaceLinearOperator)
+            and latents.noise is not None
+            and latents.noise.shape[-1] == 1
+        )
+
+    def own_latents(self) -> Latents | None:
+        return None if self._white_latents() else as_latents(self.latents)
+
+    def as_field(self) -> Field | None:
+        mixing = self.mixing
+        if self.noise is None:
+            square = mixing.shape[-1] == mixing.shape[-2]
+            return InvertibleMixture(mixing, condition(self.latents), self.grid[0]) if square else None
+        if self._white_latents():
+            return MixedField(mixing, (self.latents.process(),), self.noise, self.latents.noise[:, 0])
+        return MixedField(mixing, (as_latents(self.latents),), self.noise)
 
     def _flat_noise(self) -> Tensor:
         assert self.noise is not None
@@ -112,9 +122,11 @@ class LMCLinearOperator(NoisyOperator):
         )
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        latents = (
-            as_latents(self.latents).sample(count, generator).unflatten(-1, (*self._batch, -1)).movedim(1, -2)
-        )
+        processes = self.own_latents()
+        if processes is None:
+            latents = self.latents.sample(count, generator).mT
+        else:
+            latents = processes.sample(count, generator).unflatten(-1, (*self._batch, -1)).movedim(1, -2)
         draws = latents @ self.mixing.mT
         if self.noise is not None:
             draws = draws + self.noise.sqrt() * normal(draws.shape, draws, generator)

@@ -8,9 +8,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .base import StructuredOperator, noise_diagonal
-from .routes import condition
-from .submatrix import Constant, SubmatrixLinearOperator, spread
+from .core import StructuredOperator, condition, noise_diagonal
+from .core.submatrix import Constant, SubmatrixLinearOperator, spread
 
 
 class ObservedLinearOperator(SubmatrixLinearOperator):

@@ -7,20 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..fields.latents import from_series, to_series
+from ..fields.mixed import SeriesField
 from ..linalg.random import normal
 from ..statespace import StateSpace
 from ..statespace.form import Form, correlation
 from ..statespace.matrices import TensorOps
-from .base import NoisyOperator
-
-
-def to_series(columns: Tensor) -> Tensor:
-    """``[..., n, k]`` to ``[k, n, B]``."""
-    return columns.reshape(-1, *columns.shape[-2:]).transpose(0, 2)
-
-
-def from_series(series: Tensor, batch: torch.Size) -> Tensor:
-    return series.transpose(0, 2).reshape(*batch, series.shape[1], len(series))
+from .core import NoisyOperator
 
 
 class StateSpaceLinearOperator(NoisyOperator):
@@ -76,6 +69,12 @@ class StateSpaceLinearOperator(NoisyOperator):
     def series_noise(self) -> Tensor:
         """``[n or 1, B]``."""
         return self.rates.new_zeros(1, 1) if self.noise is None else to_series(self.noise[..., None])[0]
+
+    def as_field(self) -> SeriesField:
+        return SeriesField(self.process(), self.series_noise(), self.batch_shape)
+
+    def own_latents(self) -> StateSpace | None:
+        return self.process() if self.noise is None else None
 
     def _product(self, columns: Tensor) -> Tensor:
         product = from_series(self.process().matmul(to_series(columns)), self._batch)

@@ -17,10 +17,10 @@ from ..linalg.approximate_inverse import ApproximateInverse
 from ..linalg.kronecker import mode_product
 from ..linalg.random import normal
 from ..linalg.sparse import Pattern
-from .base import NoisyOperator, StructuredOperator
+from .core import NoisyOperator, StructuredOperator
 from .tapered import TaperedLinearOperator
 
-# Where a dense product stops being faster; see experiments/storage.py.
+# Where a dense product stops being faster; see the `storage` benchmark.
 DENSE_BELOW_KALMAN = 300
 DENSE_BELOW_SPARSE = 150  # plus this many rows for each stored entry in a row:
 ROWS_PER_ENTRY = 10
@@ -78,6 +78,8 @@ class SumKroneckerLinearOperator(NoisyOperator):
 
     Add noise with ``+`` or ``add_diagonal``. Solves use conjugate gradients.
     """
+
+    iterative = True
 
     def __init__(self, *terms: Any, layout: tuple[int, bool] | None = None) -> None:
         if layout is None:

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..linalg.random import normal
 from ..linalg.sparse import Pattern, SparseProduct
-from .base import QUIETLY_DENSE, NoisyOperator, warn_dense
+from .core import QUIETLY_DENSE, NoisyOperator, warn_dense
 
 
 class TaperedLinearOperator(NoisyOperator):
@@ -23,6 +23,8 @@ class TaperedLinearOperator(NoisyOperator):
         entries: ``[..., n + pairs]``: the diagonal, then the value of each pair.
         pattern: where the pairs are.
     """
+
+    iterative = True
 
     def __init__(self, entries: Tensor, *, pattern: Pattern) -> None:
         super().__init__((entries, 1), pattern=pattern)

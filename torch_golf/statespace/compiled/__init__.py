@@ -1,1 +1,1 @@
-"""The sequential CPU engine: Kalman steps traced, differentiated, and compiled by numba."""
+"""The sequential CPU engine: Kalman steps traced, differentiated, and compiled by LLVM."""

@@ -1,4 +1,4 @@
-"""A numba intrinsic that runs one traced step over a range of series, in SIMD lanes.
+"""LLVM IR that runs one traced step over a range of series, in SIMD lanes.
 
 Emitting vector instructions directly makes SIMD certain: the auto-vectoriser gives up on loops
 with this many arrays that might alias. The only fast-math flag is fused multiply-add, so NaN and
@@ -7,16 +7,13 @@ infinity keep their meaning.
 
 from __future__ import annotations
 
-import hashlib
 import math
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .trace import Symbol, ancestors
 
@@ -26,9 +23,8 @@ LANES = 64  # series per task
 PITCH = LANES + 8  # scratch row length, padded to spread rows over cache sets
 VECTOR_BYTES = 32
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+I32, I64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)
-_SOURCE_DIGEST = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 
 class Access(NamedTuple):
@@ -44,20 +40,18 @@ class Body:
     operands: tuple[Access, ...]
     itemsize: int
 
-    @property
+    @cached_property
     def nodes(self) -> list[Symbol]:
         return ancestors(value for _, _, value in self.stores)
 
+    @property
+    def has_table(self) -> bool:
+        return any(access.rows == TABLE for access in self.operands)
 
-_BODIES: dict[int, Body] = {}
-
-
-def register(body: Body) -> int:
-    """A number that names the body's machine code, the same in every process."""
-    text = repr((body, [(node, node.op, node.args) for node in body.nodes], _SOURCE_DIGEST))
-    key = int(hashlib.sha256(text.encode()).hexdigest()[:15], 16)
-    _BODIES[key] = body
-    return key
+    @property
+    def description(self) -> str:
+        """All that its machine code depends on, the same in every process."""
+        return repr((self, [(node, node.op, node.args) for node in self.nodes]))
 
 
 class _Lanes:
@@ -67,7 +61,7 @@ class _Lanes:
         self.builder, self.width, self.itemsize = builder, width, itemsize
         self.scalar = ir.DoubleType() if itemsize == 8 else ir.FloatType()
         self.real = ir.VectorType(self.scalar, width) if width > 1 else self.scalar
-        self.bits = ir.VectorType(_I64, width) if width > 1 else _I64
+        self.bits = ir.VectorType(I64, width) if width > 1 else I64
 
     def constant(self, value: Any, kind: Any = None) -> Any:
         value = value if kind else float(value)
@@ -78,8 +72,8 @@ class _Lanes:
         value = builder.load(builder.inttoptr(address, kind.as_pointer()), align=self.itemsize)
         if not shared or self.width == 1:
             return value
-        single = builder.insert_element(self.constant(0), value, _I32(0))
-        return builder.shuffle_vector(single, single, self.constant(0, ir.VectorType(_I32, self.width)))
+        single = builder.insert_element(self.constant(0), value, I32(0))
+        return builder.shuffle_vector(single, single, self.constant(0, ir.VectorType(I32, self.width)))
 
     def store(self, value: Any, address: Any) -> None:
         self.builder.store(value, self.builder.inttoptr(address, self.real.as_pointer()), self.itemsize)
@@ -143,7 +137,7 @@ class _Lanes:
 
 def _emit(lanes: _Lanes, body: Body, origins: dict[int, tuple[Any, Any]], series: Any) -> None:
     builder = lanes.builder
-    offset = builder.mul(series, _I64(body.itemsize))
+    offset = builder.mul(series, I64(body.itemsize))
     values: dict[Symbol, Any] = {}
 
     def shared(operand: int) -> bool:
@@ -151,7 +145,7 @@ def _emit(lanes: _Lanes, body: Body, origins: dict[int, tuple[Any, Any]], series
 
     def address(operand: int, entry: int) -> Any:
         origin, stride = origins[operand]
-        row = builder.add(origin, builder.mul(stride, _I64(entry)))
+        row = builder.add(origin, builder.mul(stride, I64(entry)))
         return row if shared(operand) else builder.add(row, offset)
 
     def value(item: Any) -> Any:
@@ -166,37 +160,30 @@ def _emit(lanes: _Lanes, body: Body, origins: dict[int, tuple[Any, Any]], series
         lanes.store(value(item), address(operand, entry))
 
 
-@intrinsic(prefer_literal=True)
 def run_step(
-    typing: Any, key: Any, operands: Any, where: Any, first: Any, last: Any, source: Any, target: Any
-) -> Any:
-    """Run body ``key`` on series ``first:last`` at ``where = (right-hand side, time, table row)``.
+    builder: Any,
+    body: Body,
+    operands: list[Any],
+    where: tuple[Any, Any, Any],
+    series: tuple[Any, Any],
+    source: Any,
+    target: Any,
+) -> None:
+    """Emit the body for a range of ``series`` at ``where = (right-hand side, time, table row)``.
 
-    ``operands`` holds each array's address and three byte strides.
+    ``operands`` holds each array's address and three byte strides. ``source`` and ``target`` are the
+    scratch slots of the carry.
     """
-    if not isinstance(key, types.IntegerLiteral):
-        return None
-    body = _BODIES[key.literal_value]
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        described = cgutils.unpack_tuple(builder, args[1])
-        side, time, row = cgutils.unpack_tuple(builder, args[2])
-        start, stop = args[3:5]
-        before = builder.mul(start, _I64(body.itemsize))
-        origins = {
-            operand: (builder.sub(scratch, before), _I64(PITCH * body.itemsize))
-            for operand, scratch in zip((SOURCE, TARGET), args[5:], strict=True)
-        }
-        for number, access in enumerate(body.operands):
-            origin, per_side, per_row, per_entry = described[4 * number : 4 * number + 4]
-            origin = builder.add(origin, builder.mul(per_side, side))
-            used = {FIXED: _I64(0), STEP: time, TABLE: row}[access.rows]
-            origins[number] = (builder.add(origin, builder.mul(per_row, used)), per_entry)
-        width = VECTOR_BYTES // body.itemsize
-        split = builder.sub(stop, builder.and_(builder.sub(stop, start), _I64(width - 1)))
-        for low, high, count in ((start, split, width), (split, stop, 1)):
-            with cgutils.for_range_slice(builder, low, high, _I64(count)) as (series, _):
-                _emit(_Lanes(builder, body.itemsize, count), body, origins, series)
-        return context.get_dummy_value()
-
-    return types.void(key, operands, where, *[types.int64] * 4), generate
+    (side, time, row), (start, stop) = where, series
+    before, pitch = builder.mul(start, I64(body.itemsize)), I64(PITCH * body.itemsize)
+    origins = {SOURCE: (builder.sub(source, before), pitch), TARGET: (builder.sub(target, before), pitch)}
+    for number, access in enumerate(body.operands):
+        origin, per_side, per_row, per_entry = operands[4 * number : 4 * number + 4]
+        origin = builder.add(origin, builder.mul(per_side, side))
+        used = {FIXED: I64(0), STEP: time, TABLE: row}[access.rows]
+        origins[number] = (builder.add(origin, builder.mul(per_row, used)), per_entry)
+    width = VECTOR_BYTES // body.itemsize
+    split = builder.sub(stop, builder.and_(builder.sub(stop, start), I64(width - 1)))
+    for low, high, count in ((start, split, width), (split, stop, 1)):
+        with cgutils.for_range_slice(builder, low, high, I64(count)) as (first, _):
+            _emit(_Lanes(builder, body.itemsize, count), body, origins, first)

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
+import ctypes
+import struct
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ...linalg.runtime import in_parallel
 from ..form import Form
-from .emit import FIXED, LANES, PITCH, SOURCE, STEP, TABLE, TARGET, VECTOR_BYTES, Access, Body, register
-from .sweeps import SEGMENT, backward_sweep, forward_sweep
+from .emit import FIXED, LANES, PITCH, SOURCE, STEP, TABLE, TARGET, VECTOR_BYTES, Access, Body
+from .sweeps import SEGMENT, Launch, backward_sweep, forward_sweep
 from .trace import Graph, ancestors, differentiate
 
-_NO_INDEX = np.empty(0, dtype=np.int64)
 _THREADED_FROM = 20_000  # observations; below this, waking a thread costs more than it saves
+_ALIGNMENT = 64  # bytes, so that no vector of the carry straddles two cache lines
 _TRACING = threading.Lock()
 
 
@@ -42,14 +43,14 @@ class _Program:
         self.next, self.outputs = step(self.graph, form, list(self.carry), *self.inputs)
         stores = [(TARGET, c, value) for c, value in enumerate(self.next)]
         stores += [(len(inputs), e, value) for e, value in enumerate(self.outputs)]
-        self.forward = forward_sweep(self._register(stores, [Access(STEP)]), reverse)
+        self.forward = forward_sweep(self._body(stores, [Access(STEP)]), reverse)
         self._backward: dict[tuple[bool, ...], Any] = {}
 
     def _loads(self, operand: int, entries: int) -> list[Any]:
         return [self.graph.node("load", operand, entry) for entry in range(entries)]
 
-    def _register(self, stores: list[tuple[int, int, Any]], more: list[Access]) -> int:
-        return register(Body(tuple(stores), (*self.access, *more), self.itemsize))
+    def _body(self, stores: list[tuple[int, int, Any]], more: list[Access]) -> Body:
+        return Body(tuple(stores), (*self.access, *more), self.itemsize)
 
     def backward(self, wanted: tuple[bool, ...]) -> Any:
         """Its operands are the inputs, the output's adjoint, and the wanted gradients."""
@@ -78,15 +79,21 @@ class _Program:
             if grown == needed:
                 break
             needed = grown
-        replay = self._register([(TARGET, c, self.next[c]) for c in needed], [])
-        return backward_sweep(replay, self._register(stores, more), self.reverse)
+        replay = self._body([(TARGET, c, self.next[c]) for c in needed], [])
+        return backward_sweep(replay, self._body(stores, more), self.reverse)
 
 
 _program = cache(_Program)
 
 
 def _launch(
-    sweep: Any, arrays: Sequence[Tensor], index: Any, carry: Tensor, marks: Tensor, n: int, slots: int
+    sweep: Any,
+    arrays: Sequence[Tensor],
+    index: Tensor | None,
+    carry: Tensor,
+    marks: Tensor,
+    n: int,
+    slots: int,
 ) -> None:
     sides, carried, series = carry.shape
     size = carry.element_size()
@@ -102,18 +109,22 @@ def _launch(
     lanes = -(-series // (width * blocks)) * width
     tasks = sides * -(-series // lanes)
     parts = min(threads, tasks)
-    fixed = (tuple(operands), index, carry.numpy(), marks.numpy())
+    shared = (carry.data_ptr(), marks.data_ptr(), 0 if index is None else index.data_ptr(), marks.shape[1])
 
     def work(part: int) -> None:
-        scratch = np.empty((slots, carried, PITCH), dtype=fixed[2].dtype)
-        sweep(*fixed, scratch, n, lanes, (tasks * part // parts, tasks * (part + 1) // parts))
+        scratch = ctypes.create_string_buffer(slots * carried * PITCH * size + _ALIGNMENT)
+        aligned = -(-ctypes.addressof(scratch) // _ALIGNMENT) * _ALIGNMENT
+        given = Launch(
+            tasks * part // parts, tasks * (part + 1) // parts, aligned, *shared, carried, series, lanes, n
+        )
+        sweep(struct.pack(f"{len(given) + len(operands)}q", *given, *operands))
 
     if tasks:
         in_parallel(work, parts)
 
 
 def _forward(
-    program: _Program, index: Any, n: int, start: Tensor, inputs: Sequence[Tensor], segments: int
+    program: _Program, index: Tensor | None, n: int, start: Tensor, inputs: Sequence[Tensor], segments: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     carry = start.detach().clone(memory_format=torch.contiguous_format)
     sides, carried, series = carry.shape
@@ -125,7 +136,9 @@ def _forward(
 
 class _Recurrence(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, program: _Program, index: Any, n: int, start: Tensor, *inputs: Tensor) -> Any:
+    def forward(
+        ctx: Any, program: _Program, index: Tensor | None, n: int, start: Tensor, *inputs: Tensor
+    ) -> Any:
         carry, output, marks = _forward(program, index, n, start, inputs, -(-n // SEGMENT))
         ctx.program, ctx.index, ctx.n = program, index, n
         ctx.save_for_backward(marks, *inputs)
@@ -186,7 +199,7 @@ def recur(
         layout.append((array.shape[2], Access(rows, array.shape[3] < series)))
     with _TRACING:
         program = _program(step, form, carried, tuple(layout), start.element_size(), reverse)
-    lookup = _NO_INDEX if index is None else index.numpy()
+    lookup = None if index is None else index.contiguous()
     if torch.is_grad_enabled() and any(array.requires_grad for array in (start, *arrays)):
         return _Recurrence.apply(program, lookup, n, start, *arrays)
     return _forward(program, lookup, n, start, arrays, 0)[:2]

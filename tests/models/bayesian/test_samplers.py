@@ -1,0 +1,291 @@
+"""Joint-distribution (Geweke) and exact-posterior tests.
+
+A Geweke test alternates a sweep of the sampler with fresh data from the likelihood. If the sweep
+is right, the parameters keep their prior distribution.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+
+import torch_golf as tg
+from tests import oracle
+from tests.oracle import assert_chain_mean
+from torch_golf.models.bayesian.lmc import mixing_moves
+from torch_golf.models.data import Data
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
+
+
+def geweke(model, data, statistics, sweeps):
+    model._adopt(data)
+    model._state |= {"location": torch.zeros(()), "scale": torch.ones(())}
+    generator, found = torch.Generator().manual_seed(0), []
+    state = model._start(generator)
+    warmup = min(100, sweeps // 5)
+    for sweep in range(-warmup, sweeps):
+        model._step(state, generator, (sweep + warmup + 1) * (sweep < 0))
+        fields = model._fields(state)
+        fresh = model._observe(fields["signal"], fields["noise"], generator).view_as(data.values)
+        model._set_data(replace(data, values=torch.where(data.values.isnan(), math.nan, fresh)))
+        found.append(torch.cat([value.flatten().double() for value in statistics(state)]))
+    return torch.stack(found[warmup:])
+
+
+def admissible_masks(p):
+    masks = [torch.tensor(bits).view(p, p) for bits in itertools.product([0.0, 1.0], repeat=p * p)]
+    return torch.stack(
+        [
+            mask
+            for mask in masks
+            if any(mask[range(p), order].all() for order in itertools.permutations(range(p)))
+        ]
+    )
+
+
+def mask_prior(p, inclusion):
+    masks = admissible_masks(p)
+    return masks, (masks.sum((1, 2)) * math.log(inclusion / (1 - inclusion))).softmax(0)
+
+
+@pytest.mark.parametrize(
+    ("dims", "options"),
+    [
+        (2, {}),
+        (2, {"mixing": "sparse", "inclusion": 0.3}),
+        (2, {"mixing": "triangular", "updates": "centred"}),
+        (2, {"mixing": "separable", "updates": "whitened", "kernel": gpytorch.kernels.RQKernel()}),
+        (1, {"nu": 1.5}),
+    ],
+)
+def test_lmc_joint_distribution(dims, options, length):
+    values = torch.randn(4, 2)
+    values[0, 1] = values[2] = math.nan
+    model = tg.LMC(rate_bounds=(1, 5), noise_prior=(4, 6), **options)
+    chain = geweke(
+        model,
+        Data.checked(values, 2 * torch.rand(4, dims)),
+        lambda s: [
+            s["mixing"].square(),
+            (-s["lengthscale"]).exp().mean(),
+            1 / s["noise"],
+            s["level"].square(),
+            s["field"][2].square(),
+        ],
+        length(2000, 400),
+    )
+    free = torch.ones(2, 2) if model.mixing == "full" else torch.ones(2, 2).tril()
+    if model.mixing == "sparse":
+        masks, weights = mask_prior(2, 0.3)
+        free = (weights[:, None, None] * masks).sum(0)
+    assert_chain_mean(chain, torch.cat([free.flatten(), torch.tensor([3, 2 / 3, 2 / 3, 1, 1]), free.sum(1)]))
+
+
+def test_reversible_jumps_recover_the_prior_over_masks_without_data():
+    stream, mixing, mask, sizes = np.random.default_rng(0), np.eye(3), np.eye(3, dtype=bool), []
+    for _ in range(8000):
+        mixing_moves.reversible_jumps(mixing, mask, np.zeros((3, 3, 3)), 0, 1 / 3, stream)
+        mixing_moves.centred_update(mixing, mask, np.zeros((3, 3, 3)), 0, stream)
+        sizes.append(np.r_[np.arange(3, 8) == mask.sum(), mask.ravel()])
+    masks, weights = mask_prior(3, 1 / 3)
+    expected = torch.cat([masks.sum((1, 2))[:, None] == torch.arange(3, 8), masks.flatten(1)], 1)
+    assert_chain_mean(torch.tensor(np.array(sizes)), weights @ expected)
+
+
+@pytest.mark.parametrize("dims", [1, 2])
+def test_lmc_predicts_by_the_dense_conditional_and_finds_independence(dims, length):
+    x, new = torch.rand(60, dims), torch.rand(3, dims)
+    distance = torch.cdist(torch.cat([x, new]), torch.cat([x, new]))
+    w = torch.linalg.cholesky((-5 * distance[:60, :60]).exp()) @ torch.randn(60, 3)
+    y = w @ torch.tensor([[1.0, 0, 0], [1.0, 0.3, 0], [0, 0, 1.0]]).T + 0.1 * torch.randn(60, 3)
+    model = tg.LMC(
+        mixing="sparse",
+        chains=1,
+        warmup=length(300, 120),
+        samples=length(300, 120),
+        keep=1,
+        standardise=False,
+    ).fit(y, x)
+    assert model.independence[0, 1] < 0.01 < 0.2 < model.independence[0, 2]
+    (state,) = model._kept()
+    prior = oracle.mixed(
+        state["mixing"],
+        [(-distance / ell).exp() + 1e-6 * torch.eye(63) for ell in state["lengthscale"].exp()],
+    )
+    mean, covariance = oracle.posterior(prior, 0.0, torch.cat([state["field"], torch.full((3, 3), math.nan)]))
+    found = model.predict(new)
+    oracle.close(found.mean, mean[180:].view(3, 3) + state["level"], 1e-6)
+    oracle.close(found.variance.flatten(), covariance.diagonal()[180:], 1e-3)
+    assert model.sample(2, new).shape == (2, 3, 3)
+
+
+def test_cox_joint_distribution(length):
+    counts = torch.zeros(3, 2)
+    counts[1, 1] = math.nan
+    model = tg.CoxProcess(nu=1.5)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tg.models.bayesian.cox, "_LEVEL_SD", 0.5)
+        # Rare large counts pin the chain, so keep the field small: sd is log-normal around e^-2.
+        patch.setattr(
+            model,
+            "_adopt",
+            lambda data: (tg.CoxProcess._adopt(model, data), model._state["centre"][-1].fill_(-2)),
+        )
+        chain = geweke(
+            model,
+            Data.checked(counts),
+            lambda s: [s["kernel"], s["kernel"].square(), s["level"].square(), s["white"].square().mean()],
+            length(5000, 1200),
+        )
+    assert_chain_mean(chain, torch.tensor([0, 0, 0, 1, 1, 1, 0.25, 1]))
+
+
+def golf_posterior(y, kernels, design, draws):
+    """By importance sampling from the prior, with the mean and the noise integrated out in closed form."""
+    (n, p), seen = y.shape, ~y.flatten().isnan()
+    count = 1 if kernels == "shared" else p
+    total = torch.distributions.Gamma(0.5, 1.0).sample((draws, count))
+    share = torch.rand(draws, count)
+    rate, nugget = total * share * n / (n - 1), total * (1 - share)
+    reach = torch.distributions.Gamma(0.5, 1.0).sample((draws,)) * p / (p - 1)
+    lags = [(torch.arange(size)[:, None] - torch.arange(size)).abs() for size in (n, p)]
+    results = []
+    for part in torch.arange(draws).split(10_000):
+        values, vectors = (
+            each.flip(-1) for each in torch.linalg.eigh((-reach[part, None, None] * lags[1]).exp())
+        )
+        latents = (-rate[part, :, None, None] * lags[0]).exp() * (
+            (values if kernels == "shared" else 1) / nugget[part]
+        )[..., None, None]
+        full = torch.einsum("dlst,dil,djl->dsitj", latents, vectors, vectors).reshape(
+            -1, n * p, n * p
+        ) + torch.eye(n * p)
+        block, observed, h = full[:, seen][:, :, seen], y.flatten()[seen, None], design[seen]
+        precision = block.inverse()
+        gram = h.T @ precision @ h
+        trend = design @ torch.linalg.solve(gram, h.T @ precision @ observed)
+        pulled = precision @ (observed - trend[:, seen])
+        squares, freedom = ((observed - trend[:, seen]) * pulled).sum((1, 2)), len(h) - h.shape[1]
+        weight = -0.5 * (block.logdet() + gram.logdet() + freedom * squares.log())
+        log_noise = (squares / 2).log() - torch.tensor(freedom / 2).digamma()
+        gap = (trend + full[:, :, seen] @ pulled)[:, ~seen, 0]
+        results.append(
+            torch.cat([torch.stack([weight, log_noise, -reach[part].log(), -rate[part, 0].log()], 1), gap], 1)
+        )
+    results = torch.cat(results)
+    weights = results[:, 0].nan_to_num(-math.inf).softmax(0)
+    mean = weights @ results[:, 1:].nan_to_num(0.0)
+    return mean, (weights.square() @ (results[:, 1:].nan_to_num(0.0) - mean).square()).sqrt()
+
+
+@pytest.mark.parametrize(
+    ("kernels", "mean", "gaps"),
+    [
+        ("shared", "constant", "exact"),
+        ("distinct", "column", "paper"),
+        ("distinct", "row", "exact"),
+        ("shared", "mixed", "paper"),
+    ],
+)
+def test_bayesian_golf_matches_its_exact_posterior(kernels, mean, gaps, length):
+    y = torch.randn(5, 3).cumsum(0).cumsum(1)
+    y[2, 1] = y[4, 0] = math.nan
+    row, column = torch.kron(torch.eye(5), torch.ones(3, 1)), torch.kron(torch.ones(5, 1), torch.eye(3))
+    design = {
+        "constant": torch.ones(15, 1),
+        "row": row,
+        "column": column,
+        "mixed": torch.cat([row, column[:, 1:]], 1),
+    }[mean]
+    expected, error = golf_posterior(y, kernels, design, length(50_000, 10_000))
+    model = tg.BayesianGOLF(
+        kernels=kernels,
+        mean=mean,
+        gaps=gaps,
+        chains=1,
+        warmup=length(200, 40),
+        samples=length(1200, 180),
+        keep=1200,
+    ).fit(y)
+    trace, filled = model.trace, model._restore(model._state["kept.completed"])[:, y.isnan()]
+    logs = torch.stack(
+        [trace["noise"][0], trace["output_lengthscale"][0, :, 0], trace["lengthscale"][0, :, 0]], 1
+    ).log()
+    assert_chain_mean(torch.cat([logs, filled], 1), expected, batches=12, extra_error=error)
+
+
+def test_column_mean_draws_follow_generalised_least_squares():
+    y = torch.randn(6, 4)
+    golf = tg.GOLF(mean="column", rank=2, max_steps=1).fit(y, input_covariates=torch.arange(6.0))
+    field, generator = golf._posterior.field, torch.Generator().manual_seed(0)
+    precision = field.matmul(torch.eye(24).view(24, 6, 4)).flatten(1).inverse()
+    design = torch.kron(torch.stack([torch.ones(6), torch.arange(6.0)], 1), torch.eye(4))
+    spread = design @ (design.T @ precision @ design).inverse() @ design.T
+    draws = torch.stack([golf._problem.given.trend.draw_per_output(field, y, generator) for _ in range(2000)])
+    oracle.assert_gaussian(draws, spread @ precision @ y.flatten(), spread)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "options"),
+    [
+        ([torch.arange(3.0)], {"components": 2}),
+        (
+            [torch.arange(2.0), None],
+            {"components": 1, "cross_covariance": "wishart", "noise": "per_variable"},
+        ),
+    ],
+)
+def test_bckl_joint_distribution(outputs, options, monkeypatch, length):
+    monkeypatch.setattr(tg.models.bayesian.bckl.local_part, "VARIANCE_PRIOR", (3.0, 2.0))
+    values = torch.randn(3, *(2 if axis is None else len(axis) for axis in outputs))
+    values[1, 1] = math.nan
+    values.view(-1)[0] = math.nan
+    model = tg.BCKL(rank=2, taper_range=4.0, noise_prior=(4, 12), **options)
+
+    def statistics(state):
+        logs = torch.cat([state["lengthscale.0"], state["lengthscale.1"], state["reach"].flatten()])
+        variances = state["cross"].diagonal(dim1=1, dim2=2)
+        unit = [state["factor.0"].square(), state["factor.1"].square(), state["precision.2"].diagonal()]
+        unit += [state["local"][0, 1, 1].square() / variances[0], 3 / state["noise"], 2 / 3 / variances]
+        return [
+            logs.mean(),
+            logs[:4].square().mean(),
+            logs[4:].square().mean(),
+            *(each.mean() for each in unit),
+        ]
+
+    assert_chain_mean(
+        geweke(model, Data.checked(values, None, outputs), statistics, length(1200, 160)),
+        torch.tensor([0.0] + [1.0] * 8),
+    )
+
+
+def test_bckl_beats_each_of_its_parts_and_separates_them(length):
+    t = torch.arange(40.0)
+    whole = 2 * torch.outer(torch.sin(t / 2), torch.cos(t / 3))
+    root = torch.linalg.cholesky(oracle.matern(t, t, 1.5, 2.0))
+    clean = whole + 0.5 * root @ torch.randn(40, 40) @ root.T
+    y = oracle.with_gaps(clean + 0.1 * torch.randn(40, 40), 0.6)
+    fits = [
+        tg.BCKL(**{"rank": 2, "warmup": length(80, 30), "samples": length(40, 15)} | options).fit(y, t, t)
+        for options in ({}, {"rank": 0}, {"components": 0}, {"components": 0, "kernelized": False})
+    ]
+    errors = [(fit.predict().filled - clean)[y.isnan()].square().mean() for fit in fits]
+    assert errors[0] < min(errors[1:])
+    assert torch.corrcoef(torch.stack([fits[0].global_part.flatten(), whole.flatten()]))[0, 1] > 0.95
+    oracle.close(fits[0].global_part + fits[0].local_part, fits[0].predict().mean)
+
+
+def test_bckl_borrows_along_a_graph_in_a_tensor_of_order_four():
+    order = torch.randperm(12)
+    ring = torch.eye(12).roll(1, 0) + torch.eye(12).roll(-1, 0)
+    clean = torch.sin(order * math.pi / 6)[:, None, None, None] * (1 + torch.rand(4, 3, 2))
+    y = clean + 0.05 * torch.randn(clean.shape)
+    y[order == 3] = math.nan
+    model = tg.BCKL(rank=2, components=1, warmup=60, samples=40).fit(y, graphs={0: ring[order][:, order]})
+    assert (model.predict().mean - clean)[order == 3].abs().mean() < 0.3

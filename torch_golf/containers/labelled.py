@@ -1,0 +1,156 @@
+"""Taking the labels off each kind of container, and putting them back."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from ..errors import DataWarning
+from .axes import Axis, describe_axis
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """``wrap(array, as_data)`` gives an array the user's labels.
+
+    With ``as_data``, observed values and non-numeric columns come from the original, bit for bit.
+    """
+
+    values: Any  # float64, NumPy or Dask
+    axes: tuple[Axis, ...]
+    wrap: Callable[[Any, bool], Any]
+    original: Any
+    device: torch.device
+    is_table: bool = False
+
+    @property
+    def time_axis(self) -> int | None:
+        return next(
+            (k for k, axis in enumerate(self.axes) if axis.is_time and self.values.shape[k] > 1), None
+        )
+
+
+def _as_float(values: Any) -> Any:
+    if values.dtype.kind not in "fiu":
+        raise TypeError(
+            f"The data must hold real numbers; got dtype {values.dtype}. "
+            "Convert it to float, with NaN in the gaps."
+        )
+    # R's NA is a signalling NaN, on which arithmetic warns.
+    return (np.where(np.isnan(values), np.nan, values) if type(values) is np.ndarray else values).astype(
+        np.float64
+    )
+
+
+def _like(values: Any, dtype: np.dtype) -> Any:
+    return values.astype(dtype) if dtype.kind == "f" and values.dtype.kind == "f" else values
+
+
+def _from_data_array(data: xr.DataArray) -> Labelled:
+    def wrap(values: Any, as_data: bool) -> xr.DataArray:
+        wrapped = data.copy(deep=False, data=_like(values, data.dtype))
+        wrapped.encoding = {
+            key: value for key, value in data.encoding.items() if key in ("grid_mapping", "coordinates")
+        }  # packing would clip
+        return wrapped
+
+    axes = (
+        describe_axis(dim, data.indexes.get(dim), data[dim].attrs if dim in data.coords else {})
+        for dim in data.dims
+    )
+    return Labelled(_as_float(data.data), tuple(axes), wrap, data, torch.device("cpu"))
+
+
+def _from_frame(data: pd.DataFrame) -> Labelled:
+    numeric = []
+    for k, (name, column) in enumerate(data.items()):
+        if column.dtype.kind in "fiu" or (
+            column.dtype == object and column.infer_objects().dtype.kind == "f"
+        ):
+            numeric.append(k)
+        elif column.dtype.kind == "O" and pd.to_numeric(column, errors="coerce").notna().mean() > 0.5:
+            warnings.warn(
+                f"Column {name!r} holds numbers as text, so it is left as it is. "
+                "Convert it with pandas.to_numeric.",
+                DataWarning,
+                stacklevel=4,
+            )
+    if not numeric:
+        raise TypeError(
+            "The table has no numeric column. Convert the columns to fill with pandas.to_numeric."
+        )
+
+    def wrap(values: np.ndarray, as_data: bool) -> pd.DataFrame:
+        columns: dict[int, Any] = {
+            k: column.array if as_data else np.full(len(data), np.nan)
+            for k, (_, column) in enumerate(data.items())
+        }
+        for k, new in zip(numeric, values.T, strict=True):
+            old = data.iloc[:, k]
+            if not (
+                as_data
+                and old.dtype.kind in "iu"
+                and np.array_equal(old.to_numpy(float, na_value=np.nan), new)
+            ):
+                columns[k] = (
+                    pd.Series(new).astype(old.dtype).array if old.dtype.kind == new.dtype.kind == "f" else new
+                )
+        frame = pd.DataFrame(columns, index=data.index).set_axis(data.columns, axis=1)
+        frame.attrs = dict(data.attrs)
+        return frame
+
+    rows = describe_axis(data.index.name, None if isinstance(data.index, pd.MultiIndex) else data.index, {})
+    values = np.stack([data.iloc[:, k].to_numpy(np.float64, na_value=np.nan) for k in numeric], 1)
+    axes = (
+        Axis(rows.name, rows.points, rows.labels, rows.is_time),
+        Axis(None, None, data.columns[numeric], categorical=True),
+    )
+    return Labelled(values, axes, wrap, data, torch.device("cpu"), is_table=True)
+
+
+def unlabel(data: Any) -> Labelled:
+    if isinstance(data, xr.Dataset):
+        raise TypeError(
+            "Pass one variable of the Dataset, such as data[name]. It has: "
+            f"{', '.join(map(str, data.data_vars))}."
+        )
+    if isinstance(data, xr.DataArray):
+        return _from_data_array(data)
+    if isinstance(data, pd.DataFrame):
+        return _from_frame(data)
+    if isinstance(data, pd.Series):
+        table = _from_frame(data.to_frame())
+        return Labelled(
+            table.values,
+            table.axes,
+            lambda *each: table.wrap(*each).iloc[:, 0].rename(data.name),
+            data,
+            table.device,
+            True,
+        )
+    if isinstance(data, torch.Tensor):
+        tensor = data.detach().cpu()
+        values = _as_float((tensor.double() if tensor.is_floating_point() else tensor).numpy())
+
+        def wrap(new: np.ndarray, as_data: bool) -> Any:
+            keep = data.is_floating_point() and new.dtype.kind == "f"
+            return torch.from_numpy(np.ascontiguousarray(new)).to(data.device, data.dtype if keep else None)
+
+        return Labelled(values, (Axis(None),) * data.dim(), wrap, data, data.device)
+    array = np.asanyarray(data)
+    finish = np.ma.masked_invalid if np.ma.isMaskedArray(array) else np.asarray
+    values = np.asarray(np.ma.filled(_as_float(array), np.nan))
+    return Labelled(
+        values,
+        (Axis(None),) * array.ndim,
+        lambda new, _: finish(_like(new, array.dtype)),
+        array,
+        torch.device("cpu"),
+    )

@@ -1,0 +1,65 @@
+"""The route for a batch of single-output covariances."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...statespace import StateSpace
+from ..latents import Latents, from_series, length_of, to_series
+from ..mixed import SeriesField
+from .base import Route
+
+
+def series_route_name(field: SeriesField) -> str:
+    return "kalman" if isinstance(field.latents, StateSpace) else "woodbury"
+
+
+class SeriesRoute(Route):
+    """A Kalman filter, or the Woodbury identity for a low-rank root. Gaps get infinite noise."""
+
+    def __init__(self, field: SeriesField, observed: Tensor | None) -> None:
+        super().__init__(observed)
+        self.latents, self.noise, self._batch = field.latents, field.noise, field.batch
+        self.name = series_route_name(field)
+        if observed is not None:
+            seen = to_series(observed.expand(*field.batch, -1)[..., None])[0]
+            self.noise = torch.where(seen, field.noise, math.inf)
+
+    @cached_property
+    def factor(self) -> Any:
+        return self.latents.factor(self.noise)
+
+    def _checked(self, result: Tensor) -> Tensor:
+        if result.is_cpu and not torch.compiler.is_compiling() and bool(result.detach().sum().isnan()):
+            raise NotPSDError(
+                "The result is NaN: the covariance is singular (add noise), or the data holds NaN "
+                "(use torch_golf.ExactMarginalLogLikelihood for targets with gaps)."
+            )
+        return result
+
+    def _series(self, columns: Tensor) -> Tensor:
+        return to_series(self._masked(columns).expand(*self._batch, *columns.shape[-2:]))
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return from_series(self._checked(self.factor.solve(self._series(columns))), self._batch)
+
+    def logdet(self) -> Tensor:
+        return self._checked(self.factor.logdet()).view(self._batch)
+
+    def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        quad, logdet = self.latents.quad_logdet(self._checked(self._series(columns)), self.noise)
+        return quad.T.reshape(*self._batch, -1), self._checked(logdet[0]).view(self._batch)
+
+    def variance_beyond(self, latents: Latents) -> Tensor | None:
+        if type(latents) is not type(self.latents):
+            return None
+        n = length_of(self.latents)
+        noise = pad(self.noise.expand(n, -1), (0, 0, 0, length_of(latents) - n), value=math.inf)
+        return latents.factor(noise).variance()[n:].T.reshape(*self._batch, -1)

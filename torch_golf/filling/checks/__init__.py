@@ -1,0 +1,1 @@
+"""Scoring fills on cells that they did not see."""

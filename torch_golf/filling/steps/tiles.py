@@ -1,0 +1,184 @@
+"""Filling a Dask array in overlapping tiles, with one GOLF model learned from a few of them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from ...containers import Labelled
+from ...errors import ApproximationWarning
+from ...linalg.random import as_generator
+from ...models import GOLF
+from ...models.data import Data
+from ..estimate import Estimate
+from ..request import Request
+from . import choice
+from .layout import Layout, axes_in_order, saved_layout
+from .screening import check_values
+
+_TILE_CELLS = 2**20
+_SHORTEST_SIDE = 16
+_OVERLAP = 32
+_SAMPLED_TILES = 4
+
+
+def _tile_chunks(values: Any) -> tuple[tuple[int, ...], ...]:
+    """Near the array's own chunks, but neither too thin to borrow from nor too large to solve."""
+    sides = [
+        min(size, max(side, _SHORTEST_SIDE))
+        for size, side in zip(values.shape, values.chunksize, strict=True)
+    ]
+    while math.prod(sides) > _TILE_CELLS:
+        longest = sides.index(max(sides))
+        sides[longest] = -(-sides[longest] // 2)
+    chunks = []
+    for size, side in zip(values.shape, sides, strict=True):
+        whole, left = divmod(size, side)
+        chunks.append(
+            (side,) * whole + (left,) if 2 * left >= side else (side,) * (whole - 1) + (side + left,)
+        )
+    return tuple(chunks)
+
+
+def _sample_tiles(
+    data: Labelled, values: Any, points: list[np.ndarray], budget: int, stream: np.random.Generator
+) -> list[Data]:
+    sides = [sizes[0] for sizes in values.chunks]
+    while math.prod(sides) > budget / _SAMPLED_TILES:
+        sides[sides.index(max(sides))] = max(sides) * 9 // 10
+    corners = list(
+        itertools.product(
+            *(range(0, size - side + 1, side) for size, side in zip(values.shape, sides, strict=True))
+        )
+    )
+    tiles = []
+    for number in stream.permutation(len(corners)):
+        window = tuple(slice(at, at + side) for at, side in zip(corners[number], sides, strict=True))
+        tile = np.asarray(values[window])
+        if np.fmax.reduce(tile, None) > np.fmin.reduce(tile, None):
+            check_values(data, tile)
+            inputs, *outputs = (axis[part] for axis, part in zip(points, window, strict=True))
+            tiles.append(Data.checked(tile, inputs, outputs))
+        if len(tiles) == _SAMPLED_TILES:
+            break
+    if not tiles:
+        raise ValueError("No tile has two different observed values, so there is nothing to learn from.")
+    return tiles
+
+
+def _fill_tile(
+    tile: np.ndarray,
+    model: GOLF,
+    points: list[np.ndarray],
+    edges: list[Any],
+    depth: list[int],
+    seed: int,
+    block_id: Any = None,
+) -> np.ndarray:
+    """``[4, *core]``: the moments of `Estimate`, without the overlap."""
+    axes, core = [], []
+    for place, axis, bounds, reach in zip(block_id[1:], points, edges, depth, strict=True):
+        low, high = bounds[place : place + 2]
+        before = min(reach, low)
+        axes.append(axis[low - before : high + reach])
+        core.append(slice(before, before + high - low))
+    if np.isnan(tile).all():  # nothing within reach: the spread of the data is all that is known
+        moments = np.stack(
+            [np.full(tile.shape, float(model._state[name])) for name in ("location", "scale") * 2]
+        )
+    else:
+        found = model.condition(tile, axes[0], axes[1:]).predict(seed=hash((seed, *block_id)) % 2**62)
+        moments = np.stack([found.filled, found.filled_variance.sqrt(), found.mean, found.variance.sqrt()])
+    return moments[(slice(None), *core)].copy()
+
+
+class Tiling:
+    """The tiled counterpart of `Arrangement`: axes in the model's order, cut into chunks."""
+
+    def __init__(self, request: Request, values: Any) -> None:
+        data, model = request.data, request.model
+        if (
+            choice.model_name(model) not in ("auto", "golf")
+            or values.ndim < 2
+            or not isinstance(model, str | GOLF)
+        ):
+            raise ValueError(
+                "Only GOLF fills in tiles, and only grids. For another model, load the data first: "
+                "data.compute()."
+            )
+        self._chunks = _tile_chunks(values)
+        if request.is_fitted:
+            self.layout = saved_layout(model, data)
+        else:
+            order = sorted(range(values.ndim), key=lambda k: (-self._chunks[k][0], str(data.axes[k].name)))
+            dims = max(2, sum(size > 1 for size in values.shape))
+            self.layout = Layout(order, [data.axes[k].name for k in order], False, dims)
+        self._order = axes_in_order(self.layout, data)
+        self._spare = values.ndim - self.layout.dims  # axes of length 1
+        self.points: list[Any] = [
+            np.arange(values.shape[k]) if data.axes[k].points is None else data.axes[k].points
+            for k in self._order[: self.layout.dims]
+        ]
+        if self.layout.bands or not all(
+            (np.diff(axis) >= 0).all() or (np.diff(axis) <= 0).all() for axis in self.points
+        ):
+            raise ValueError(
+                "A tiled fill needs coordinates in order, and no separately scaled bands. Sort the data, "
+                "or fill each band."
+            )
+
+    def forward(self, values: Any) -> Any:
+        return values.rechunk(self._chunks).transpose(self._order)[(..., *[0] * self._spare)]
+
+    def inverse(self, values: Any, is_sd: bool = False) -> Any:
+        return values[(..., *[None] * self._spare)].transpose(np.argsort(self._order).tolist())
+
+
+def fit_tiles(request: Request, values: Any, points: list[np.ndarray], stream: np.random.Generator) -> GOLF:
+    model: Any = request.model
+    if not request.is_fitted:
+        model = choice.build(
+            "golf" if isinstance(model, str) else model, values.shape, 1, False, request.options
+        )
+        tiles = _sample_tiles(request.data, values, points, model.max_fit_cells, stream)
+        model._fit_tiles(tiles, as_generator(request.seed, "cpu"), request.progress)
+    if not model._resizable(model._data) or model.mean not in ("constant", "zero"):
+        raise ValueError(
+            "A tiled fill needs GOLF at full rank, with smooth or shared kernels and a constant or zero mean."
+        )
+    return model
+
+
+def predict_tiles(
+    model: GOLF, values: Any, points: list[np.ndarray], stream: np.random.Generator
+) -> Estimate:
+    depth = [min(_OVERLAP, min(sizes) // 2) if len(sizes) > 1 else 0 for sizes in values.chunks]
+    warnings.warn(
+        f"The data is filled in {values.npartitions} tiles that overlap by {max(depth)} cells. "
+        "That is an approximation: a gap wider than the overlap can show a seam.",
+        ApproximationWarning,
+        stacklevel=5,
+    )
+    # Every task carries the model, so its training data is left behind.
+    light = model._with_data(
+        replace(model._data, values=model._data.values[:1].clone(), inputs=model._data.inputs[:1])
+    )
+    moments = da.overlap.overlap(values, dict(enumerate(depth)), "none").map_blocks(
+        _fill_tile,
+        dtype=float,
+        chunks=((4,), *values.chunks),
+        new_axis=0,
+        meta=np.empty((0,) * (values.ndim + 1)),
+        model=light,
+        points=points,
+        edges=[np.r_[0, np.cumsum(sizes)].tolist() for sizes in values.chunks],
+        depth=depth,
+        seed=int(stream.integers(2**62)),
+    )
+    return Estimate(moments[0], moments[1], moments[2], moments[3], model.draws)

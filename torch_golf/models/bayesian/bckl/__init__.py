@@ -1,0 +1,5 @@
+"""Bayesian complementary kernelized learning."""
+
+from .model import BCKL
+
+__all__ = ["BCKL"]

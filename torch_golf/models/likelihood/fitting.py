@@ -1,0 +1,80 @@
+"""Maximum likelihood: by gradients where the exact likelihood is cheap, and else by Monte Carlo EM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .optimise import Search, accelerated_em
+from .parts import Parts
+from .problem import Expectation, Problem
+
+GRADIENT_STEPS = 10  # for each step that EM is allowed
+_CHEAP = 2e7  # nanoseconds for an exact likelihood; above it, EM's few factorisations beat the search's many
+_M_STEPS = 15  # at most, in one M step
+_M_SHARE = 0.05  # an M step ends when its last moves add less than this share of its gain
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Learns one set of parts from several pieces of data. Losses are for each observed cell."""
+
+    problems: Sequence[Problem]
+    method: str
+    tolerance: float
+    max_steps: int
+
+    @property
+    def _cells(self) -> int:
+        return sum(problem.observed_cells for problem in self.problems)
+
+    def _loss(self, losses: Callable[[Parts], list[Tensor]]) -> Callable[[Parts], Tensor]:
+        first, cells = self.problems[0], self._cells
+        return lambda parts: (
+            (torch.stack(losses(parts)).sum() + parts.penalty(first.data, first.inputs)) / cells
+        )
+
+    def _by_gradients(self, start: Parts) -> bool:
+        fields = [(problem, problem.field(start)) for problem in self.problems]
+        exact = all(problem.option(field).name != "pcg" for problem, field in fields)
+        if self.method == "gradient" and not exact:
+            raise ValueError(
+                "method='gradient' needs an exact likelihood. Use method='em', or route='direct'."
+            )
+        if self.method != "auto":
+            return self.method == "gradient"
+        return exact and sum(problem.option(field, route="auto").cost for problem, field in fields) < _CHEAP
+
+    def _gradients(self, search: Search[Parts], bar: Any) -> dict[str, Any]:
+        loss = self._loss(lambda parts: [problem.exact_loss(parts) for problem in self.problems])
+        _, converged = search.minimise(loss, self.tolerance / 10, GRADIENT_STEPS * self.max_steps, bar=bar)
+        return {"method": "gradient", "converged": converged}
+
+    def _em(self, search: Search[Parts], generator: torch.Generator, bar: Any) -> dict[str, Any]:
+        expectations = [Expectation(problem, generator) for problem in self.problems]
+
+        def step() -> float:
+            pairs = [(expect.problem, expect(search.parts)) for expect in expectations]
+            loss = self._loss(lambda parts: [problem.expected_loss(parts, found) for problem, found in pairs])
+            return search.minimise(loss, self.tolerance / 10, _M_STEPS, share=_M_SHARE, patience=2)[0]
+
+        steps, converged = accelerated_em(search.position, step, self.tolerance, self.max_steps, bar)
+        iterations = sum(expect.iterations for expect in expectations)
+        return {
+            "method": "Monte Carlo EM",
+            "steps": steps,
+            "converged": converged,
+            "solver_iterations": iterations,
+        }
+
+    def run(self, start: Parts, generator: torch.Generator, bar: Any) -> tuple[Parts, dict[str, Any]]:
+        """The learned parts, and a report."""
+        search = Search(start)
+        report = (
+            self._gradients(search, bar) if self._by_gradients(start) else self._em(search, generator, bar)
+        )
+        return search.parts, report | {"evaluations": search.evaluations, "cells_used": self._cells}

@@ -1,0 +1,144 @@
+"""Maximum likelihood by quasi-Newton steps, alone or inside accelerated EM."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Generic
+
+import torch
+from torch import Tensor
+
+from ...errors import ConvergenceWarning
+from ...records import Tree, leaves, map_leaves
+from .parts import Parameter
+
+_MEMORY = 4  # past EM steps used for extrapolation
+_DRIFT_GAIN = 0.01  # per cell
+_MAX_LEAP = 10.0  # an extrapolation may be this many times as long as the plain step
+
+
+class Search(Generic[Tree]):
+    """L-BFGS over every `Parameter` that has a step, in any tree of parts."""
+
+    def __init__(self, start: Tree) -> None:
+        self._start = start
+        free = [each.value for each in leaves(start, Parameter) if each.step is not None]
+        self._sizes = [value.numel() for value in free]
+        self.position = free[0].new_zeros(sum(self._sizes)).requires_grad_()
+        self._optimiser = torch.optim.LBFGS(
+            [self.position], max_iter=1, max_eval=12, history_size=30, line_search_fn="strong_wolfe",
+            tolerance_grad=1e-12, tolerance_change=1e-14,
+        )  # fmt: skip
+        self.evaluations = 0
+
+    def _at(self, position: Tensor) -> Tree:
+        moves = iter(position.split(self._sizes))
+
+        def moved(start: Parameter) -> Parameter:
+            if start.step is None:
+                return start
+            return Parameter(start.value + start.step * next(moves).view_as(start.value), start.step)
+
+        return map_leaves(self._start, Parameter, moved)
+
+    @property
+    def parts(self) -> Tree:
+        return self._at(self.position.detach())
+
+    def minimise(
+        self,
+        loss: Callable[[Tree], Tensor],
+        tolerance: float,
+        max_steps: int,
+        share: float = 0.0,
+        patience: int = 4,
+        bar: Any = None,
+    ) -> tuple[float, bool]:
+        """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far,
+        ``patience`` times running.
+
+        Curvature is remembered from call to call. Returns the fall, and whether the rule was met.
+        """
+        last: list[Tensor] = []
+
+        def closure() -> Tensor:
+            if not last or not torch.equal(last[0], self.position):  # each step starts where the last ended
+                self.evaluations += 1
+                try:
+                    with torch.enable_grad():
+                        value = loss(self._at(self.position))
+                        (gradient,) = torch.autograd.grad(value, self.position)
+                except torch.linalg.LinAlgError:
+                    if not last:
+                        raise
+                    value, gradient = last[1] * math.nan, last[2]
+                if not (value.isfinite() and gradient.isfinite().all()):
+                    if not last:
+                        raise FloatingPointError("The likelihood is not finite at the starting parameters.")
+                    value, gradient = last[1] + 1 + last[1].abs(), torch.zeros_like(gradient)  # turn back
+                last[:] = self.position.detach().clone(), value.detach(), gradient
+            self.position.grad = last[2].clone()
+            return last[1]
+
+        state = self._optimiser.state[self.position]
+        if "t" in state:
+            state["t"] = 0.0  # the loss has changed, so the last step says nothing about its curvature
+        first = current = float(closure())
+        quiet = 0
+        for _ in range(max_steps):
+            self._optimiser.step(closure)
+            previous, current = current, float(closure())
+            quiet = quiet + 1 if previous - current < max(tolerance, share * (first - current)) else 0
+            if bar is not None:
+                bar.update()
+            if quiet == patience:
+                return first - current, True
+        return first - current, False
+
+
+def accelerated_em(
+    position: Tensor, step: Callable[[], float], tolerance: float, max_steps: int, bar: Any
+) -> tuple[int, bool]:
+    """Iterate ``step``, which moves ``position`` in place and returns its gain, with Anderson mixing.
+
+    Stops when two steps running gain less than ``tolerance``. Returns the count and whether it did.
+    """
+    ends: list[Tensor] = []
+    moves: list[Tensor] = []
+    quiet, previous, stride = 0, math.inf, 0.0
+    for count in range(1, max_steps + 1):
+        before = position.detach().clone()
+        gain = step()
+        bar.update()
+        quiet = quiet + 1 if gain < tolerance else 0
+        if quiet == 2:
+            return count, True
+        move = position.detach() - before
+        # A variance on its way to zero drifts at a steady rate, which Anderson mixing cannot extrapolate.
+        drifting = (
+            gain > max(0.7 * previous, _DRIFT_GAIN) and torch.cosine_similarity(move, moves[-1], 0) > 0.9
+        )
+        stride = min(2 * stride + 1, _MAX_LEAP / 2) if drifting else 0.0
+        position.data += stride * move
+        if gain > previous or count <= 2 or drifting:  # it overshot, or the map is not yet linear
+            ends, moves = [], []
+        previous = gain
+        ends, moves = [*ends[-_MEMORY:], position.detach().clone()], [*moves[-_MEMORY:], move]
+        if len(ends) > 1 and count < max_steps:
+            changes = torch.stack(moves).diff(dim=0)
+            gram = changes @ changes.T
+            gram.diagonal().add_(1e-3 * gram.diagonal() + 1e-300)
+            leap = -torch.linalg.solve(gram, changes @ moves[-1]) @ torch.stack(ends).diff(dim=0)
+            position.data += leap * min(1.0, float(_MAX_LEAP * moves[-1].norm() / (leap.norm() + 1e-300)))
+    return max_steps, False
+
+
+def warn_unconverged(name: str, steps: int) -> None:
+    warnings.warn(
+        f"{name} was still improving after {steps} steps. Its predictions are exact for the parameters "
+        "reached; raise max_steps to improve those.",
+        ConvergenceWarning,
+        stacklevel=5,
+    )

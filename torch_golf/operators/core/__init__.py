@@ -1,0 +1,15 @@
+"""The `LinearOperator` plumbing that our operators share."""
+
+from .conditioning import QUIETLY_DENSE, as_latents, condition, warn_dense
+from .noisy import NoisyOperator, noise_diagonal
+from .submatrix import StructuredOperator
+
+__all__ = [
+    "QUIETLY_DENSE",
+    "NoisyOperator",
+    "StructuredOperator",
+    "as_latents",
+    "condition",
+    "noise_diagonal",
+    "warn_dense",
+]

@@ -1,0 +1,8 @@
+"""Pictures. They are built without pyplot, so they touch no global state."""
+
+from .common import save
+from .diagnostics import calibration, factors, traces
+from .grids import maps
+from .lines import series
+
+__all__ = ["calibration", "factors", "maps", "save", "series", "traces"]
