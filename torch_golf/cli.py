@@ -16,6 +16,47 @@ import click
 from . import __version__
 
 _MODELS = click.Choice(["auto", "golf", "gppca", "oilmm", "lmc", "bckl"], case_sensitive=False)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a number.") from None
+
+
+def _by_column(texts: tuple[str, ...], read: Callable[[str], Any]) -> Any:
+    """One setting for all series, or several of the form NAME=SETTING."""
+    if not texts:
+        return "auto"
+    if len(texts) == 1 and "=" not in texts[0]:
+        return read(texts[0])
+    if not all("=" in text for text in texts):
+        raise click.BadParameter("To give several, name the column of each, as in NAME=...")
+    return {name: read(setting) for name, _, setting in (text.rpartition("=") for text in texts)}
+
+
+def _bounds(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> Any:
+    def read(text: str) -> Any:
+        if text in ("auto", "none"):
+            return text == "auto" and text
+        ends = text.replace(",", ":").split(":")
+        if len(ends) != 2:
+            raise click.BadParameter(f"{text!r} is not LOW:HIGH, such as 0:100, or 0: for an open end.")
+        return tuple(None if end.lower() in ("", "none") else _number(end) for end in ends)
+
+    return _by_column(texts, read)
+
+
+def _circular(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> Any:
+    words = {"all": True, "none": False, "auto": "auto"}
+    named = tuple(
+        text if "=" in text or text in words or text.replace(".", "").isdigit() else f"{text}=all"
+        for text in texts
+    )
+    return _by_column(named, lambda text: words[text] if text in words else _number(text))
+
+
 _SHARED = [
     click.argument("path", metavar="INPUT"),
     click.option(
@@ -32,7 +73,43 @@ _SHARED = [
         metavar="NAME",
         help="A NetCDF variable that is non-zero where gaps are to be filled, or 'all'.",
     ),
-    click.option("--transform", type=click.Choice(["log", "sqrt"]), help="For positive data."),
+    click.option(
+        "--transform", type=click.Choice(["log", "sqrt", "none"]), help="By default the auto model chooses."
+    ),
+    click.option(
+        "--bounds",
+        multiple=True,
+        callback=_bounds,
+        metavar="[NAME=]LOW:HIGH",
+        help="Such as 0:100, 0: or 'none'. Repeatable. By default they are declared or inferred.",
+    ),
+    click.option(
+        "--circular",
+        multiple=True,
+        callback=_circular,
+        metavar="NAME[=PERIOD]",
+        help="A series of angles, in degrees by default; or 'all', a period for all, or 'none'. Repeatable.",
+    ),
+    click.option(
+        "--cycles",
+        multiple=True,
+        callback=lambda _, __, texts: "auto" if texts in ((), ("auto",)) else list(texts),
+        metavar="PERIOD",
+        help="Such as day, week, year, 12.42h, 24 or 'none'. Repeatable. By default they are found.",
+    ),
+    click.option(
+        "--covariates",
+        multiple=True,
+        metavar="NAME",
+        help="A variable or column of the input, or another file, that explains the data. Repeatable.",
+    ),
+    click.option(
+        "--max-gap", metavar="LENGTH", help="Leave longer gaps unfilled: rows, or a duration such as 3h."
+    ),
+    click.option("--outliers/--no-outliers", default=None, help="Whether the fills ignore isolated spikes."),
+    click.option(
+        "--check/--no-check", default=True, help="Whether the auto model tests itself on hidden cells."
+    ),
     click.option(
         "--option",
         "settings",

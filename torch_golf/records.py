@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -78,3 +79,20 @@ def decode(data: Any, tensors: dict[str, Tensor]) -> Any:
             f"The file holds a {data['record']}, which this release does not have. Upgrade torch_golf."
         )
     return _KINDS[data["record"]](**{name: decode(child, tensors) for name, child in data["fields"].items()})
+
+
+@dataclass(frozen=True)
+class Sealed(Record):
+    """A tree that a higher layer keeps in a model, which can be loaded before that layer is imported."""
+
+    structure: str
+    paths: tuple[str, ...]
+    tensors: tuple[Tensor, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> Sealed:
+        tensors: dict[str, Tensor] = {}
+        return cls(json.dumps(encode(tree, "", tensors)), tuple(tensors), tuple(tensors.values()))
+
+    def opened(self) -> Any:
+        return decode(json.loads(self.structure), dict(zip(self.paths, self.tensors, strict=True)))

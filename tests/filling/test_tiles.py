@@ -6,6 +6,7 @@ import time
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
@@ -43,6 +44,7 @@ def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
         "max_steps=2",
         "--option",
         "route=pcg",
+        "--no-check",
         "-o",
     ]
     assert CliRunner().invoke(main, [*options, str(tmp_path / "alone.zarr")]).exit_code == 0
@@ -86,3 +88,15 @@ def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
 def test_other_models_are_refused_with_advice():
     with pytest.raises(ValueError, match="compute"):
         tg.fill(xr.DataArray(da.ones((40, 40), chunks=20)), "lmc")
+
+
+def test_tiles_keep_the_cycle_the_scale_and_the_bound():
+    stream, months = np.random.default_rng(0), np.arange(36)[:, None, None]
+    truth = np.exp(1.5 * np.sin(np.pi * months / 6) + 0.2 * stream.normal(size=(36, 8, 16)))
+    cube = xr.DataArray(truth, {"time": pd.date_range("2000", periods=36, freq="MS")}, ("time", "y", "x"))
+    cube = cube.where((months != 15) & (stream.random(truth.shape) > 0.02))
+    with dask.config.set(scheduler="synchronous"), pytest.warns(tg.ApproximationWarning, match="tiles"):
+        result = tg.fill(cube.chunk(x=8), max_steps=2, check=False, draws=8)
+    assert result.cycles == pytest.approx([365.2425])
+    assert result.interval(0.999)[0].min() >= 0
+    assert float(result.filled[15].mean()) == pytest.approx(truth[15].mean(), rel=0.1)

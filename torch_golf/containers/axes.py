@@ -29,12 +29,37 @@ class Axis:
     labels: Any = None
     is_time: bool = False
     categorical: bool = False  # its order means nothing
+    in_days: bool = False
+    origin: float | None = None  # of points in days: the day of point 0, counted from 1 January 1970
+
+    @property
+    def monday(self) -> float | None:
+        """The point of a Monday's midnight, if there are dates."""
+        return None if self.origin is None else -((self.origin + 3) % 7)
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether its points would mean the same in other data."""
+        return self.origin is not None or not (
+            self.points is None or self.in_days or isinstance(self.labels, pd.RangeIndex)
+        )
 
 
 def _snapped(points: np.ndarray) -> np.ndarray:
     """Coordinates stored in float32 jitter; treat a grid that is even to 1% of a step as even."""
     even = np.linspace(points[0], points[-1], len(points))
     return even if len(points) > 2 and np.abs(points - even).max() < 0.01 * abs(even[1] - even[0]) else points
+
+
+def _day_of(moment: Any) -> float | None:
+    """On the local clock."""
+    try:
+        stamp = pd.Timestamp(
+            str(moment).strip() if not isinstance(moment, pd.Timestamp) else moment
+        ).tz_localize(None)
+    except ValueError:
+        return None
+    return (stamp.to_datetime64() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
 
 def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> Axis:
@@ -47,21 +72,23 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
     )
     if index is None or len(index) == 0:
         return Axis(name, is_time=is_time)
-    labels = index
+    labels, in_days, origin = index, False, None
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif index.dtype == object and all(isinstance(label, datetime.date) for label in index):
         index = pd.to_datetime(index, utc=True)
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
-        points, is_time = (
-            np.asarray(pd.to_timedelta(index - index.min()) / pd.Timedelta(days=1), dtype=float),
-            True,
-        )
+        points = np.asarray(pd.to_timedelta(index - index.min()) / pd.Timedelta(days=1), dtype=float)
+        is_time = in_days = True
+        origin = 0.0 if isinstance(index, pd.TimedeltaIndex) else _day_of(index.min())
     elif index.dtype.kind in "fiu":
         points = np.asarray(index, dtype=float)
         if " since " in units:
-            points = (points - points.min()) * next(
-                (days for word, days in _DAYS.items() if units.startswith(word)), 1.0
+            days = next((days for word, days in _DAYS.items() if units.startswith(word)), 1.0)
+            start, in_days = _day_of(units.partition(" since ")[2].upper()), True
+            points, origin = (
+                (points - points.min()) * days,
+                None if start is None else start + points.min() * days,
             )
     else:
         return Axis(name, None, labels, is_time, categorical=not is_time)
@@ -70,4 +97,11 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
             f"The coordinate {name or 'index'!r} has missing values, so those rows have no position. "
             "Drop them."
         )
-    return Axis(name, _snapped(points), labels, is_time)
+    return Axis(
+        name,
+        _snapped(points),
+        labels,
+        is_time,
+        in_days=in_days,
+        origin=None if origin is None else float(origin),
+    )

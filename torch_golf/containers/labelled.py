@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import xarray as xr
 
 from ..errors import DataWarning
 from .axes import Axis, describe_axis
+from .meaning import Meaning, meaning_of
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Labelled:
     original: Any
     device: torch.device
     is_table: bool = False
+    meanings: tuple[Meaning, ...] = (Meaning(""),)  # of each column of a table, or of the whole array
 
     @property
     def time_axis(self) -> int | None:
@@ -65,7 +67,15 @@ def _from_data_array(data: xr.DataArray) -> Labelled:
         describe_axis(dim, data.indexes.get(dim), data[dim].attrs if dim in data.coords else {})
         for dim in data.dims
     )
-    return Labelled(_as_float(data.data), tuple(axes), wrap, data, torch.device("cpu"))
+    return Labelled(
+        _as_float(data.data),
+        tuple(axes),
+        wrap,
+        data,
+        torch.device("cpu"),
+        False,
+        (meaning_of(data.name, data.attrs, data.encoding),),
+    )
 
 
 def _from_frame(data: pd.DataFrame) -> Labelled:
@@ -109,10 +119,18 @@ def _from_frame(data: pd.DataFrame) -> Labelled:
     rows = describe_axis(data.index.name, None if isinstance(data.index, pd.MultiIndex) else data.index, {})
     values = np.stack([data.iloc[:, k].to_numpy(np.float64, na_value=np.nan) for k in numeric], 1)
     axes = (
-        Axis(rows.name, rows.points, rows.labels, rows.is_time),
+        replace(rows, categorical=False),
         Axis(None, None, data.columns[numeric], categorical=True),
     )
-    return Labelled(values, axes, wrap, data, torch.device("cpu"), is_table=True)
+    return Labelled(
+        values,
+        axes,
+        wrap,
+        data,
+        torch.device("cpu"),
+        True,
+        tuple(meaning_of(name, data.attrs) for name in data.columns[numeric]),
+    )
 
 
 def unlabel(data: Any) -> Labelled:
@@ -127,13 +145,8 @@ def unlabel(data: Any) -> Labelled:
         return _from_frame(data)
     if isinstance(data, pd.Series):
         table = _from_frame(data.to_frame())
-        return Labelled(
-            table.values,
-            table.axes,
-            lambda *each: table.wrap(*each).iloc[:, 0].rename(data.name),
-            data,
-            table.device,
-            True,
+        return replace(
+            table, wrap=lambda *each: table.wrap(*each).iloc[:, 0].rename(data.name), original=data
         )
     if isinstance(data, torch.Tensor):
         tensor = data.detach().cpu()

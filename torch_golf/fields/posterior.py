@@ -59,10 +59,11 @@ class FieldPosterior:
     def __init__(self, solver: GapSolver, values: Tensor, draws: int) -> None:
         self.solver, self.field, self.values = solver, solver.field, values[None]
         self.draws = 0 if solver.direct else draws
+        self.tolerance = MEAN_TOLERANCE
 
     @cached_property
     def unknowns(self) -> Tensor:
-        return self.solver.solve(self.values, MEAN_TOLERANCE)
+        return self.solver.solve(self.values, self.tolerance)
 
     @property
     def completed(self) -> Tensor:
@@ -76,7 +77,10 @@ class FieldPosterior:
             return
         with progress_bar(progress, "error bars", self.draws) as bar:
             for span in batches(self.draws, self.values.numel()):
-                yield self.solver.deviations(len(span), generator, DRAW_TOLERANCE) / self.draws**0.5
+                yield (
+                    self.solver.deviations(len(span), generator, max(DRAW_TOLERANCE, self.tolerance))
+                    / self.draws**0.5
+                )
                 bar.update(len(span))
 
     def _trend(self, unknowns: Tensor, covariates: Tensor | None = None) -> Tensor:

@@ -33,7 +33,9 @@ def draw(found: Predictive, model: Any, kind: str) -> Figure:
         lower, upper = found.quantile(0.025), found.quantile(0.975)
         return plots.series(data, (observed, found.moments[0], lower, upper, found.was_filled))
     if kind == "parts" and estimate.low_rank is not None:
-        whole, low_rank = (found.transform.inverse(part) for part in (estimate.field, estimate.low_rank))
+        whole, low_rank = (
+            found.marginals.transform.inverse(part) for part in (estimate.field, estimate.low_rank)
+        )
         layers = [("Global and local", whole, "viridis", True), ("Global", low_rank, "viridis", True)]
         return plots.maps(data, observed, [*layers, ("Local", whole - low_rank, "RdBu_r", False)])
     if kind == "factors" and isinstance(model, OrthogonalModel):

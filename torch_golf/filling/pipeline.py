@@ -1,79 +1,99 @@
-"""`fill`, as a straight line of steps: label, screen, transform, select, arrange, fit, predict, and back."""
+"""`fill`, as a straight line of steps: label, screen, set spikes aside, model, calibrate, and label again."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..infer.moves import uniforms
-from ..linalg.random import Seed, as_generator
+from ..errors import DataWarning
+from ..linalg.random import Seed
 from .checks.holdout import calibration_factor, hide_like_gaps
-from .estimate import Estimate
+from .learning.shape import Shape
+from .marginals import Marginals
+from .modelling import in_memory, in_tiles, range_arrays, ranges_of
 from .predictive import Predictive
+from .recipe import Recipe
 from .request import Request
 from .result import FillResult
-from .steps.choice import select
-from .steps.fitting import fit, predict
-from .steps.layout import Arrangement, Layout, saved_layout
-from .steps.screening import label, screen
+from .steps.layout import saved_layout
+from .steps.outliers import find_spikes, report_spikes
+from .steps.screening import label, screen, with_covariates
 from .steps.transforms import Transform, named_transform
 
-
-class _Modelled(NamedTuple):
-    estimate: Estimate  # in the user's shape, on the model's scale
-    model: Any
-    reason: str
-    layout: Layout
+_LOSING = 1.1  # times interpolation's error; nearer than this, the check cannot tell them apart
 
 
 def _transform(request: Request) -> Transform:
     if not request.is_fitted:
         return named_transform(request.transform)
     before = saved_layout(request.model, request.data).transform
-    if request.transform not in (None, before):
+    if request.transform not in (None, before or "none"):
         raise ValueError(
             f"The model was fitted with transform={before!r}, so it cannot use {request.transform!r}."
         )
     return named_transform(before)
 
 
-def _in_memory(request: Request, values: np.ndarray) -> _Modelled:
-    choice = select(request, values)
-    arrangement = Arrangement(request, values, choice.layout, choice.categorical)
-    arranged = arrangement.forward(values)
-    model = fit(request, choice.model, arrangement, arranged)
-    estimate = predict(request, model, arranged).mapped(arrangement.inverse)
-    reason = (
-        "no model, because the data is constant"
-        if model is None
-        else f"{type(model).__name__}, {choice.reason}"
-    )
-    return _Modelled(estimate, model, reason, choice.layout)
+def _start_recipe(request: Request) -> Recipe:
+    recipe = Recipe.of(request.model) if request.is_fitted else Recipe(outliers=request.is_automatic)
+    if request.cycles != "auto" and not request.is_automatic:
+        raise ValueError(
+            "cycles= applies to model='auto'. A model given by name or object sees the data as it is."
+        )
+    if not request.check:
+        recipe = replace(recipe, checked=False, correction=None)
+    return recipe if request.outliers is None else replace(recipe, outliers=request.outliers)
 
 
-def _in_tiles(request: Request, values: Any) -> _Modelled:
-    from .steps.tiles import Tiling, fit_tiles, predict_tiles  # Dask is optional
+def _spikes(request: Request) -> Any:
+    """Angles leap whenever they wrap round, so they have none."""
+    spikes = find_spikes(request)
+    if not request.is_tiled and spikes.any():
+        spikes &= range_arrays(request, Recipe(ranges_of(request, request.values)))[2] == 0
+        report_spikes(request, spikes)
+    return spikes
 
-    tiling, stream = Tiling(request, values), uniforms(as_generator(request.seed, "cpu"))
-    arranged = tiling.forward(values)
-    model = fit_tiles(request, arranged, tiling.points, stream)
-    estimate = predict_tiles(model, arranged, tiling.points, stream).mapped(tiling.inverse)
-    return _Modelled(estimate, model, f"GOLF, in {arranged.npartitions} overlapping tiles", tiling.layout)
+
+def _warn_if_losing(recipe: Recipe) -> None:
+    check = recipe.correction
+    if check is not None and check.rmse > _LOSING * check.interpolation:
+        warnings.warn(
+            f"On hidden cells this fill's RMSE was {check.rmse:.3g}, "
+            f"and plain interpolation's {check.interpolation:.3g}. "
+            "Compare other models with validate.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def run(request: Request, calibration: float | None = None) -> FillResult:
     """Without a ``calibration``, a fitted model keeps its own."""
-    transform = _transform(request)
-    estimate, model, reason, layout = (_in_tiles if request.is_tiled else _in_memory)(
-        request, transform.forward(request.values)
+    transform, recipe = _transform(request), _start_recipe(request)
+    spikes = _spikes(request) if recipe.outliers else np.zeros_like(request.wanted)
+    values = np.where(spikes, np.nan, request.values) if recipe.outliers else request.values
+    found = (in_tiles if request.is_tiled else in_memory)(request, values, transform, recipe)
+    layout = replace(
+        found.layout, transform=transform.name, calibration=calibration or found.layout.calibration
     )
-    layout = replace(layout, transform=transform.name, calibration=calibration or layout.calibration)
+    recipe, model = found.recipe, found.model
     if model is not None:
         model.notes = model.notes | {"fill": layout.to_json()}
-    return FillResult(Predictive(request, estimate, transform, layout.calibration), model, reason)
+        recipe.keep_in(model)
+    if not request.is_fitted:
+        _warn_if_losing(recipe)
+    shape = recipe.correction.shape if recipe.correction else Shape()
+    marginals = Marginals(transform, found.warp, shape, *range_arrays(request, recipe))
+    return FillResult(
+        Predictive(request, found.estimate, marginals, layout.calibration),
+        model,
+        found.reason,
+        recipe,
+        spikes,
+    )
 
 
 def _calibration(request: Request) -> float:
@@ -95,6 +115,13 @@ def fill(
     transform: str | None = None,
     calibrate: bool | float = False,
     progress: bool | None = False,
+    bounds: Any = "auto",
+    circular: Any = "auto",
+    cycles: Any = "auto",
+    covariates: Any = None,
+    max_gap: Any = None,
+    outliers: bool | None = None,
+    check: bool = True,
     **options: Any,
 ) -> FillResult:
     """Fill the gaps in an array or a table, with error bars.
@@ -102,16 +129,24 @@ def fill(
     Args:
         data: a DataArray, DataFrame, Series, ndarray or Tensor, with NaN in the gaps. A DataArray
             with several Dask chunks is filled lazily, in overlapping tiles: an approximation.
-        model: ``"auto"``, ``"golf"``, ``"gppca"``, ``"oilmm"``, ``"lmc"``, ``"bckl"``, or a model
-            object. One that is already fitted is used as it is.
+        model: ``"auto"``, which also finds cycles, scales and bounds; ``"golf"``, ``"gppca"``,
+            ``"oilmm"``, ``"lmc"``, ``"bckl"``, or a model object. One that is fitted is used as it is.
         inputs: ``[n]`` or ``[n, dims]`` coordinates of the rows, when the index is not the input.
         mask: true where gaps are to be filled. Default: everywhere, except cells of data with a time
             axis that were never observed.
         missing: values that stand for a gap, such as -9999.
-        transform: ``"log"`` or ``"sqrt"``, for positive data.
+        transform: ``"log"`` or ``"sqrt"``, for positive data, or ``"none"``. By default ``"auto"`` chooses.
         calibrate: scale the error bars so that 95% intervals cover 95% of cells hidden from a second
             fit; or the factor to scale them by, as `validate` reports it.
         progress: show a progress bar; ``None`` shows it on a terminal only.
+        bounds: ``(lower, upper)``, with None for an open end; False for none; or a dict of those by column.
+            By default the automatic model takes the declared range, or infers one that is plain.
+        circular: which series are angles: True for degrees, a period, column names, or a dict by column.
+        cycles: the periods to use, such as ``["day", "week"]`` or ``12``, or False for none.
+        covariates: one or several layers that broadcast to the data and help to explain it.
+        max_gap: leave longer gaps unfilled; a number of rows, or a duration such as ``"3h"``.
+        outliers: whether to ignore isolated spikes. By default only the automatic model does.
+        check: whether the automatic model tests itself on hidden cells, and corrects itself by them.
         options: passed to the model's constructor.
 
     Raises:
@@ -125,8 +160,13 @@ def fill(
         raise ValueError(
             "A tiled fill takes neither inputs= nor calibrate=True. Validate a region, and pass its factor."
         )
-    request = screen(label(data, lazy=bool(tiled)), missing, mask, inputs)
+    request = with_covariates(
+        screen(label(data, lazy=bool(tiled)), missing, mask, inputs, max_gap), covariates
+    )
     request = replace(
         request, model=model, seed=seed, transform=transform, progress=progress, options=options
+    )
+    request = replace(
+        request, bounds=bounds, circular=circular, cycles=cycles, outliers=outliers, check=check
     )
     return run(request, _calibration(request) if calibrate is True else float(calibrate) or None)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,17 @@ from scipy.special import ndtri
 
 from ..linalg.random import Seed
 from .estimate import Estimate
+from .learning.shape import Shape
+from .marginals import Marginals
 from .request import Request
-from .steps.transforms import Transform
+
+
+def _on_cells(
+    compute: Callable[..., Any], count: int, marginals: Marginals, cells: np.ndarray, *arrays: np.ndarray
+) -> np.ndarray:
+    found = np.full((count, *cells.shape), np.nan)
+    found[:, cells] = compute(marginals.at(cells), *(each[cells] for each in arrays))
+    return found
 
 
 @dataclass(frozen=True)
@@ -22,38 +31,70 @@ class Predictive:
 
     request: Request
     estimate: Estimate
-    transform: Transform
+    marginals: Marginals
     calibration: float = 1.0
 
     @cached_property
     def was_filled(self) -> Any:
         return self.request.wanted & ~np.isnan(self.estimate.mean)
 
+    def _computed(
+        self, compute: Callable[..., Any], count: int, marginals: Marginals, cells: Any, *arrays: Any
+    ) -> Any:
+        """``[count, ...]``: a method of `Marginals` at the ``cells``, and NaN elsewhere; lazy in a tiled
+        fill.
+        """
+        work = partial(_on_cells, compute, count, marginals)
+        if not self.request.is_tiled:
+            return work(cells, *arrays)
+        import dask.array as da
+
+        chunks = arrays[0].chunks
+        meta = np.empty((0,) * (len(chunks) + 1))
+        return da.map_blocks(
+            work, cells.rechunk(chunks), *arrays, chunks=((count,), *chunks), new_axis=0, meta=meta
+        )
+
     def _in_gaps(self, new: Any) -> Any:
         return np.where(self.was_filled, new, self.request.values)
+
+    @property
+    def _gaussian(self) -> tuple[Any, Any]:
+        return self.estimate.mean, self.calibration * self.estimate.sd
 
     @cached_property
     def moments(self) -> tuple[Any, Any]:
         """Means and standard deviations."""
-        mean, sd = self.transform.moments(self.estimate.mean, self.calibration * self.estimate.sd)
-        return self._in_gaps(mean), np.where(self.was_filled, sd, np.abs(0 * self.request.values))
+        found = self._computed(Marginals.moments, 2, self.marginals, self.was_filled, *self._gaussian)
+        return self._in_gaps(found[0]), np.where(self.was_filled, found[1], np.abs(0 * self.request.values))
 
     def quantile(self, probability: float) -> Any:
-        point = self.estimate.mean + ndtri(probability) * self.calibration * self.estimate.sd
-        return self._in_gaps(self.transform.inverse(point))
+        value = partial(Marginals.value, score=float(ndtri(probability)))
+        return self._in_gaps(self._computed(value, 1, self.marginals, self.was_filled, *self._gaussian)[0])
 
     def smoothed(self) -> Any:
-        mean = self.transform.moments(self.estimate.field, self.estimate.field_sd)[0]
-        return np.where(np.isnan(self.moments[0]), np.nan, mean)
+        """The shape of the errors is that of noisy observations, so it does not apply."""
+        cells, found = ~np.isnan(self.request.values) | self.was_filled, self.estimate
+        return self._computed(
+            Marginals.moments, 2, replace(self.marginals, shape=Shape()), cells, found.field, found.field_sd
+        )[0]
 
     def sample(self, count: int, seed: Seed) -> Iterator[Any]:
+        """The model's joint draws, each carried to its cell's own distribution."""
         if self.estimate.sample is None:
             raise ValueError("A tiled fill has no joint draws. Load a region into memory and fill that.")
-        centre = self.estimate.mean
+        mean, sd = self.estimate.mean, self.estimate.sd
         for draw in self.estimate.sample(count, seed):
-            yield self._in_gaps(self.transform.inverse(centre + self.calibration * (draw - centre)))
+            scores = (draw - mean) / np.where(sd > 0, sd, 1.0)
+            yield self._in_gaps(
+                self._computed(Marginals.value, 1, self.marginals, self.was_filled, *self._gaussian, scores)[
+                    0
+                ]
+            )
 
     def standard_errors(self, truth: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Absolute errors at the ``cells`` over their standard deviations, on the model's scale."""
-        mean, sd = self.estimate.mean[cells], self.estimate.sd[cells]
-        return np.abs(self.transform.forward(truth[cells]) - mean)[sd > 0] / sd[sd > 0]
+        """The sizes of the true values' normal scores at the ``cells``, before any calibration."""
+        cells = cells & (self.estimate.sd > 0)
+        return np.abs(
+            self.marginals.at(cells).scores(self.estimate.mean[cells], self.estimate.sd[cells], truth[cells])
+        )

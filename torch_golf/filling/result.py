@@ -13,7 +13,9 @@ import xarray as xr
 
 from ..files import PathLike
 from ..linalg.random import Seed
+from . import summary
 from .predictive import Predictive
+from .recipe import Recipe
 
 
 class FillResult:
@@ -26,7 +28,8 @@ class FillResult:
         draws: how many random draws stand behind the error bars; 0 if they are exact.
     """
 
-    def __init__(self, predictive: Predictive, model: Any, reason: str) -> None:
+    def __init__(self, predictive: Predictive, model: Any, reason: str, recipe: Recipe, spikes: Any) -> None:
+        self._recipe, self._spikes = recipe, spikes
         self._predictive, self._data = predictive, predictive.request.data
         self.model, self.reason, self.draws = model, reason, predictive.estimate.draws
 
@@ -58,8 +61,32 @@ class FillResult:
     @cached_property
     def was_filled(self) -> Any:
         """True at the cells that were filled."""
-        flags = self._data.wrap(self._predictive.was_filled, False)
+        return self._flags(self._predictive.was_filled)
+
+    @cached_property
+    def outliers(self) -> Any:
+        """True at the spikes that the fills ignore. They keep their values in `filled`."""
+        return self._flags(self._spikes)
+
+    def _flags(self, cells: Any) -> Any:
+        flags = self._data.wrap(cells, False)
         return flags.fillna(False).astype(bool) if isinstance(flags, pd.DataFrame) else flags
+
+    @property
+    def cycles(self) -> list[float]:
+        """The periods in use: in days if the data has dates, and else in the units of its index."""
+        return summary.periods_of(getattr(self.model, "_preparation", None))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The lower and upper bound of each series that has one, by name."""
+        return {name: (each.lower, each.upper) for name, each in self._recipe.ranges}
+
+    @property
+    def expected(self) -> dict[str, float] | None:
+        """The ``rmse`` on hidden cells, and that of ``interpolation``; None if the fill was not checked."""
+        check = self._recipe.correction
+        return {"rmse": check.rmse, "interpolation": check.interpolation} if check else None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Lower and upper ends of the central predictive interval."""
@@ -90,13 +117,23 @@ class FillResult:
 
         return save(draw(self._predictive, self.model, kind), path)
 
+    def _findings(self) -> str:
+        in_days = any(axis.in_days for axis in self._data.axes)
+        transform, series = self._predictive.marginals.transform.name, len(self._data.meanings)
+        found = summary.findings(self.model, self._recipe, transform, in_days, series)
+        if isinstance(self._spikes, np.ndarray) and self._spikes.any():
+            found.append(f"{self._spikes.sum():,} outlier(s) ignored")
+        text = "; ".join(filter(None, [", ".join(found), summary.expectation(self._recipe)]))
+        return text and f" {'Using' if found else 'Check:'} {text}."
+
     def __repr__(self) -> str:
+        filled, check = self._predictive.was_filled, self._recipe.correction
+        count = f"{filled.sum():,} of {filled.size:,} cells" if isinstance(filled, np.ndarray) else "the gaps"
         bars = (
             f"estimated from {self.draws} posterior draws"
             if self.draws
             else "exact for the fitted parameters"
         )
-        widened = f", scaled by {self.calibration:.2f}" if self.calibration != 1 else ""
-        filled = self._predictive.was_filled
-        count = f"{filled.sum():,} of {filled.size:,} cells" if isinstance(filled, np.ndarray) else "the gaps"
-        return f"Filled {count} with {self.reason}. Error bars are {bars}{widened}."
+        bars += f", then calibrated on {check.cells:,} hidden cells" if check else ""
+        bars += f", scaled by {self.calibration:.2f}" if self.calibration != 1 else ""
+        return f"Filled {count} with {self.reason}.{self._findings()} Error bars are {bars}."

@@ -18,7 +18,7 @@ from .checks.scoring import gaussian_crps, interval_scores, point_scores
 from .pipeline import run
 from .predictive import Predictive
 from .steps import choice
-from .steps.screening import label, screen
+from .steps.screening import label, screen, with_covariates
 
 _QUANTILES = (np.arange(100) + 0.5) / 100
 
@@ -32,7 +32,7 @@ def _model_scores(
     def error(prediction: np.ndarray) -> np.ndarray:
         return ((truth - prediction) / unit)[hidden]
 
-    if result.transform.name is None:
+    if result.marginals.is_gaussian:
         crps = gaussian_crps(error(mean), (sd / unit)[hidden])
     else:  # twice the mean pinball loss
         misses = ((q, error(result.quantile(q))) for q in _QUANTILES)
@@ -54,12 +54,19 @@ def validate(
     transform: str | None = None,
     plot: PathLike | None = None,
     progress: bool | None = False,
+    bounds: Any = "auto",
+    circular: Any = "auto",
+    cycles: Any = "auto",
+    covariates: Any = None,
+    max_gap: Any = None,
+    outliers: bool | None = None,
+    check: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
     """Hide observed cells in patches shaped like the real gaps, fill them, and score the results.
 
     Args:
-        models: one model or several, each as for `fill`.
+        models: one model or several, each as for `fill`, whose other arguments apply too.
         share: of the observed cells to hide.
         plot: a file for a picture of the intervals' calibration.
 
@@ -74,11 +81,14 @@ def validate(
         choice.model_name(model)
     if plot is not None:
         check_writable(plot)
-    whole = screen(label(data), missing, mask, inputs)
+    whole = with_covariates(screen(label(data), missing, mask, inputs, max_gap), covariates)
     labelled, truth = whole.data, whole.values
     hidden = hide_like_gaps(labelled, truth, whole.wanted, seed, share)
     request = replace(
         whole.hiding(hidden), seed=seed, transform=transform, progress=progress, options=options
+    )
+    request = replace(
+        request, bounds=bounds, circular=circular, cycles=cycles, outliers=outliers, check=check
     )
     values, unit = request.values, np.ones(())
     if labelled.is_table:

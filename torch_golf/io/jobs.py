@@ -19,13 +19,49 @@ from .options import ReadOptions, Source
 _READERS = dict.fromkeys(netcdf.SUFFIXES, netcdf.read) | dict.fromkeys(tables.SUFFIXES, tables.read)
 _READERS |= {".tif": geotiff.read, ".tiff": geotiff.read, ".npy": npy.read}
 _APPLIES = {
-    netcdf.read: ("var", "mask", "tile"),
-    tables.read: ("var", "encoding", "separator", "decimal", "day_first", "time", "series", "inputs"),
+    netcdf.read: ("var", "mask", "tile", "covariates"),
+    tables.read: (
+        "var",
+        "encoding",
+        "separator",
+        "decimal",
+        "day_first",
+        "time",
+        "series",
+        "inputs",
+        "covariates",
+    ),
 }
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DEFAULT_TILE = 256
 
 Report = Callable[[str], None]
+
+
+def _covariate_files(covariates: Any) -> list[Path]:
+    given = covariates if isinstance(covariates, list | tuple) else [covariates]
+    named = [Path(each) for each in given if isinstance(each, str | Path)]
+    return [path for path in named if path.suffix.lower() in _READERS]
+
+
+def _covariates(options: dict[str, Any]) -> list[Any]:
+    """Those that are arrays or other files. The names of the input's own are left in ``options``."""
+    given = options.pop("covariates", None)
+    layers, names = [], []
+    for each in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+        if _covariate_files(each):
+            with _opened(each, {}, None) as source:
+                layers += (
+                    [source.data[name] for name in source.data]
+                    if isinstance(source.data, pd.DataFrame)
+                    else [source.data]
+                )
+        elif isinstance(each, str):
+            names.append(each)
+        else:
+            layers.append(each)
+    options["covariates"] = tuple(names)
+    return layers
 
 
 @contextmanager
@@ -39,6 +75,7 @@ def _opened(path: PathLike, options: dict[str, Any], report: Report | None) -> I
         raise ValueError(
             f"Cannot read {path.name}: the formats are {', '.join(_READERS)}. Export or rename it."
         )
+    layers = _covariates(options)
     given: dict[str, Any] = {}
     for field in fields(ReadOptions):
         value = options.pop(field.name, None)
@@ -49,6 +86,8 @@ def _opened(path: PathLike, options: dict[str, Any], report: Report | None) -> I
                 (value,) if field.default == () and not isinstance(value, list | tuple) else value
             )
     source = reader(path, ReadOptions(**given))
+    if layers:
+        source.arguments["covariates"] = [*source.arguments.get("covariates", ()), *layers]
     try:
         if report is not None and source.notes:
             report(" ".join(source.notes))
@@ -105,12 +144,13 @@ def fill_file(
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
     if scheduler is not None and options.get("tile") is None:
         options["tile"] = _DEFAULT_TILE
+    sources = [path, *_covariate_files(options.get("covariates"))]
     with (
         _workers(scheduler, options.get("tile") is not None),
         _opened(Path(path).absolute() if scheduler else path, options, report) as source,
     ):
         targets = source.outputs(Path(output).absolute() if scheduler else Path(output))
-        _check_targets([*targets, save_model, options.get("checkpoint")], [path], plot)
+        _check_targets([*targets, save_model, options.get("checkpoint")], sources, plot)
         result = fill(source.data, model, seed, **source.arguments, **options)
         if save_model is not None and result.model is None:
             raise ValueError("The data is constant, so there is no model to save.")

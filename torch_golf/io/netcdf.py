@@ -59,7 +59,7 @@ def _variable(dataset: xr.Dataset, options: ReadOptions) -> str:
         if len(options.var) > 1 or options.var[0] not in names:
             raise ValueError(f"--var must name one of the file's numeric variables: {', '.join(names)}.")
         return options.var[0]
-    names = [name for name in names if name not in helpers and name != options.mask]
+    names = [name for name in names if name not in (*helpers, options.mask, *options.covariates)]
     if not names:
         raise ValueError("The file has no numeric variable to fill.")
     if len(names) > 1:
@@ -108,7 +108,9 @@ def _valid(variable: xr.DataArray, codes: list[float]) -> xr.DataArray:
     )
     for code in raw:
         result = result.where(abs(variable - _unpacked(float(code), variable)) > step)
-    return result.assign_attrs(attrs)
+    result = result.assign_attrs(attrs)
+    result.encoding = variable.encoding  # it says which units a declared range is in
+    return result
 
 
 def as_dataset(dataset: xr.Dataset, name: str, result: FillResult, level: float) -> xr.Dataset:
@@ -195,6 +197,10 @@ def read(path: Path, options: ReadOptions) -> Source:
                 "--mask must be 'all' or one of the file's variables: "
                 f"{', '.join(map(str, dataset.data_vars))}."
             )
+        if not set(options.covariates) <= set(dataset.variables) - {name}:
+            others = ", ".join(str(each) for each in dataset.variables if each != name)
+            raise ValueError(f"--covariates must name a file, or one of the other variables: {others}.")
+        layers = [_valid(dataset[each].compute(), options.codes) for each in options.covariates]
         if options.tile is None:
             require_room_to_fill(dataset[name].size)
         else:
@@ -217,7 +223,7 @@ def read(path: Path, options: ReadOptions) -> Source:
         data,
         _outputs,
         write,
-        {"mask": mask, "missing": options.codes},
+        {"mask": mask, "missing": options.codes} | ({"covariates": layers} if layers else {}),
         [f"Variable: {name} {dict(data.sizes)}."],
         dataset.close,
     )

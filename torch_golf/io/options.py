@@ -25,6 +25,7 @@ class ReadOptions:
     time: Sequence[str] = ()
     series: Sequence[str] = ()
     inputs: Sequence[str] = ()
+    covariates: Sequence[str] = ()
 
     @property
     def codes(self) -> list[float]:

@@ -64,11 +64,12 @@ def read(path: Path, options: ReadOptions) -> Source:
     body = read_body(sheet, options)
     asked = [body.find(name, "--var") for name in options.var]
     sites = [body.find(name, "--inputs") for name in options.inputs]
+    helpers = [body.find(name, "--covariates") for name in options.covariates]
     labels = [body.find(name, "--series") for name in options.series if name != "none"]
     numeric = [
         column
         for column in body.columns
-        if (column.kind == "number" and column not in labels) or column in asked + sites
+        if (column.kind == "number" and column not in labels) or column in asked + sites + helpers
     ]
     marks = decimal_marks(body, numeric, sheet.separator, options.decimal)
     numbers = {column.place: to_numbers(body, column, marks[column.place]) for column in numeric}
@@ -80,7 +81,7 @@ def read(path: Path, options: ReadOptions) -> Source:
     values = asked or [
         c
         for c in numeric
-        if c not in clock + series + sites and not placing.counts_rows(numbers[c.place], times)
+        if c not in clock + series + sites + helpers and not placing.counts_rows(numbers[c.place], times)
     ]
     if not values:
         raise ValueError(
@@ -133,6 +134,13 @@ def read(path: Path, options: ReadOptions) -> Source:
         "missing": options.codes,
         "inputs": np.stack([numbers[c.place] for c in sites], 1) if sites else None,
     }
+    if helpers:
+        if across is not None:
+            raise ValueError("--covariates needs time to run down the rows. Transpose the table.")
+        layers = np.full((len(helpers), *wide.shape), np.nan)
+        layers[:, rows, :, groups] = np.stack([numbers[column.place] for column in helpers], 1)[..., None]
+        layers[np.isin(layers, options.codes)] = np.nan
+        arguments["covariates"] = list(layers.reshape(len(helpers), len(index), -1))
     frame = pd.DataFrame(wide.reshape(len(index), -1), index, names)
     if across is not None:
         frame = frame.T.set_axis(across).set_axis([f"line {line}" for line in body.lines], axis=1)

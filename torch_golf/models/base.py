@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import fields, replace
 from functools import cached_property
@@ -11,12 +12,16 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ..errors import DataWarning
 from ..fields.posterior import Prediction
 from ..files import PathLike
+from ..linalg.quadrature import normal_moments
 from ..linalg.random import Seed, as_generator
 from ..memory import require_memory
 from ..records import map_leaves
 from .data import Data, as_coordinates, location_and_scale, spacing
+from .preparation import Baseline, Preparation
+from .preparation.preparation import COVARIATES
 from .storage import Saved
 
 
@@ -38,6 +43,7 @@ class Model(ABC):
     def __post_init__(self) -> None:
         self._given: Data | None = None
         self._state: dict[str, Tensor] = {}
+        self._training: Data | None = None  # once conditioned on other data
         self._records: dict[str, Any] = {}
         self.report: dict[str, Any] = {}
         self.notes: dict[str, Any] = {}
@@ -62,9 +68,24 @@ class Model(ABC):
         other._set_data(data)
         return other
 
+    @property
+    def _preparation(self) -> Preparation | None:
+        return self._records.get("preparation")
+
+    @cached_property
+    def _baseline(self) -> Baseline | None:
+        return self._preparation.baseline(self._data, self._training) if self._preparation else None
+
+    def _anomalies(self) -> Tensor:
+        """``[n, p]``: the data, less whatever its preparation takes out."""
+        values = self._data.values
+        if self._preparation is None or self._baseline is None:
+            return values.flatten(1)
+        return (self._preparation.warped(values).flatten(1) - self._baseline.mean) / self._baseline.scale
+
     @cached_property
     def _values(self) -> Tensor:
-        return (self._data.values.flatten(1) - self._state["location"]).div_(self._state["scale"])
+        return (self._anomalies() - self._state["location"]).div_(self._state["scale"])
 
     def _standardising(self) -> tuple[str, str]:
         """What shares a location (``"none"``, ``"all"`` or ``"each"`` output), and what shares a scale."""
@@ -77,14 +98,24 @@ class Model(ABC):
     def _memory(self, data: Data) -> float:
         return self._BYTES_PER_CELL * data.values.numel()
 
-    def _adopt(self, data: Data) -> None:
-        self._given, self._records, self.notes = None, {}, {}
+    def _adopt(self, data: Data, preparation: Preparation | None = None) -> None:
+        self._given, self._training, self.notes, self.report = None, None, {}, {}
         self._check(data)
-        location, scale = location_and_scale(data.values.flatten(1), *self._standardising())
+        self._records = {} if preparation is None else {"preparation": preparation}
+        self._set_data(data)
+        try:
+            location, scale = location_and_scale(self._anomalies(), *self._standardising())
+        except ValueError:
+            self._given = None
+            raise
         self._state = {"location": location, "scale": scale}
         self._state |= {f"unit.{axis}": spacing(data.coordinates(axis)) for axis in range(data.values.dim())}
-        self.report = {}
-        self._set_data(data)
+
+    def _learn(self, data: Data, preparation: Preparation | None, seed: Seed, progress: bool | None) -> Self:
+        self._adopt(data, preparation)
+        with torch.no_grad():
+            self._fit(as_generator(seed, self._values.device), progress)
+        return self
 
     def fit(
         self,
@@ -110,10 +141,7 @@ class Model(ABC):
             raise TypeError(
                 f"{type(self).__name__}.fit does not take {sorted(unknown)}; it takes {list(self._extras())}."
             )
-        self._adopt(Data.checked(values, inputs, outputs, **extras))
-        with torch.no_grad():
-            self._fit(as_generator(seed, self._values.device), progress)
-        return self
+        return self._learn(Data.checked(values, inputs, outputs, **extras), None, seed, progress)
 
     def _extras(self) -> tuple[str, ...]:
         return ()
@@ -124,7 +152,11 @@ class Model(ABC):
         """A copy with the same parameters, conditioned on other data instead. Nothing is refitted."""
         data, old = Data.checked(values, inputs, outputs, **extras), self._data
         if data.values.shape[1:] == old.values.shape[1:]:
-            kept = {name: value for name, value in old.extras.items() if name != "input_covariates"}
+            kept = {
+                name: value
+                for name, value in old.extras.items()
+                if name not in ("input_covariates", COVARIATES)
+            }
             data = replace(
                 data, extras=kept | data.extras, outputs=old.outputs if outputs is None else data.outputs
             )
@@ -147,6 +179,16 @@ class Model(ABC):
             name: map_leaves(tree, Tensor, lambda value: value.to(device))
             for name, tree in other._records.items()
         }
+        if other._preparation is not None:
+            other._training = (self._training or old).to(device)
+            if other._preparation.too_short(data, other._training):
+                warnings.warn(
+                    "This data is too short to show the cycles or levels that the model expects, "
+                    "and the training data "
+                    "cannot lend them, so the error bars are too narrow. Give it dates, or fit a new model.",
+                    DataWarning,
+                    stacklevel=2,
+                )
         with torch.no_grad():
             other._recondition(as_generator(seed, data.values.device))
         return other
@@ -168,11 +210,53 @@ class Model(ABC):
             return points
         return torch.cat([points, as_coordinates(covariates, "covariates", len(points), old)], 1)
 
-    def _restore(self, values: Tensor, power: int = 1) -> Tensor:
-        """Back to the data's units and shape: ``power`` is 1 for values and 2 for variances."""
+    def _baseline_at(self, points: Tensor | None) -> Baseline | None:
+        """At new inputs it is measured as in a gap."""
+        if points is None or self._preparation is None:
+            return self._baseline
+        data = self._data
+        if self._preparation.regression is not None:
+            raise ValueError(
+                "A fill with covariates cannot predict at new inputs. Add them to the data as gaps."
+            )
+        mean, scale = self._preparation.baseline(
+            data.with_blank_rows(points[:, : data.inputs.shape[1]]), self._training
+        )
+        return Baseline(mean[len(data.inputs) :], scale[len(data.inputs) :])
+
+    def _unstandardised(self, values: Tensor, baseline: Baseline | None, power: int = 1) -> Tensor:
+        """On the warped scale, in the data's shape: ``power`` is 1 for values and 2 for variances."""
         values = values * self._state["scale"] ** power
         values = values + self._state["location"] if power == 1 else values
-        return values.unflatten(-1, self._data.values.shape[1:]).to(self._data.dtype)
+        if baseline is not None:
+            values = (
+                baseline.mean + baseline.scale * values if power == 1 else baseline.scale.square() * values
+            )
+        return values.unflatten(-1, self._data.values.shape[1:])
+
+    def _restore(self, values: Tensor, points: Tensor | None = None) -> Tensor:
+        """Back to the data's units, shape and dtype."""
+        values = self._unstandardised(values, self._baseline_at(points))
+        return (values if self._preparation is None else self._preparation.unwarped(values)).to(
+            self._data.dtype
+        )
+
+    def _warped_prediction(self, points: Tensor | None, seed: Seed, progress: bool | None) -> Prediction:
+        """Gaussian moments, before any warp is undone."""
+        with torch.no_grad():
+            found = self._predict(points, as_generator(seed, self._values.device), progress)
+        baseline = self._baseline_at(points)
+        mean, filled = (self._unstandardised(each, baseline) for each in (found.mean, found.filled))
+        variance, spread = (
+            self._unstandardised(each, baseline, 2) for each in (found.variance, found.filled_variance)
+        )
+        return Prediction(mean, variance, filled, spread, found.draws)
+
+    def _data_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        if self._preparation is not None and self._preparation.warp is not None:
+            warp, centre, sd = self._preparation.warp, mean, variance.clamp_min(0).sqrt()
+            mean, variance = normal_moments(lambda score: warp.inverse(centre + score * sd))
+        return mean.to(self._data.dtype), variance.to(self._data.dtype)
 
     def _keep_observed(self, values: Tensor) -> Tensor:
         given = self._data.values
@@ -183,14 +267,18 @@ class Model(ABC):
     ) -> Prediction:
         """Posterior moments at new inputs, or else on the training grid, gaps included."""
         points = self._new_points(new_inputs, covariates)
-        with torch.no_grad():
-            found = self._predict(points, as_generator(seed, self._values.device), progress)
-        filled, spread = self._restore(found.filled), self._restore(found.filled_variance, 2)
+        found = self._warped_prediction(points, seed, progress)
+        filled, spread = self._data_moments(found.filled, found.filled_variance)
         if points is None:
             filled, spread = self._keep_observed(filled), spread * self._data.values.isnan()
-        return Prediction(
-            self._restore(found.mean), self._restore(found.variance, 2), filled, spread, found.draws
-        )
+        return Prediction(*self._data_moments(found.mean, found.variance), filled, spread, found.draws)
+
+    def _standard_sample(self, count: int, points: Tensor | None, noise: bool, seed: Seed) -> Tensor:
+        if count < 1:
+            raise ValueError(f"count must be at least 1; got {count}.")
+        require_memory(32 * count * self._values.numel(), f"Holding {count} draws", self._values.device)
+        with torch.no_grad():
+            return self._sample(count, points, noise, as_generator(seed, self._values.device))
 
     def sample(
         self,
@@ -202,12 +290,8 @@ class Model(ABC):
         seed: Seed = None,
     ) -> Tensor:
         """``[count, ...]`` joint posterior draws: of observations, or without ``noise`` of the field."""
-        if count < 1:
-            raise ValueError(f"count must be at least 1; got {count}.")
         points = self._new_points(new_inputs, covariates)
-        require_memory(32 * count * self._values.numel(), f"Holding {count} draws", self._values.device)
-        with torch.no_grad():
-            draws = self._restore(self._sample(count, points, noise, as_generator(seed, self._values.device)))
+        draws = self._restore(self._standard_sample(count, points, noise, seed), points)
         return self._keep_observed(draws) if noise and points is None else draws
 
     def save(self, path: PathLike) -> None:
@@ -215,7 +299,14 @@ class Model(ABC):
         options = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
         options.pop("checkpoint", None)
         Saved(
-            type(self).__name__, options, self._data, self._state, self._records, self.report, self.notes
+            type(self).__name__,
+            options,
+            self._data,
+            self._state,
+            self._records,
+            self.report,
+            self.notes,
+            self._training if self._preparation else None,
         ).write(path)
 
     @abstractmethod

@@ -137,3 +137,13 @@ class Data:
             None if axis is None else axis[part] for axis, part in zip(self.outputs, window[1:], strict=True)
         )
         return replace(self, values=self.values[window], inputs=self.inputs[window[0]], outputs=outputs)
+
+    def with_blank_rows(self, points: Tensor) -> Data:
+        """With unobserved rows at further inputs."""
+        blank = self.values.new_full((len(points), *self.values.shape[1:]), torch.nan)
+        return replace(self, values=torch.cat([self.values, blank]), inputs=torch.cat([self.inputs, points]))
+
+    def to(self, device: torch.device) -> Data:
+        outputs = tuple(None if axis is None else axis.to(device) for axis in self.outputs)
+        extras = {name: value.to(device) for name, value in self.extras.items()}
+        return Data(self.values.to(device), self.inputs.to(device), outputs, extras, self.dtype)

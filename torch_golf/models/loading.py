@@ -37,6 +37,7 @@ def load(path: PathLike, device: torch.device | str = "cpu", kernel: Any = None)
         saved.report,
         saved.notes,
     )
+    model._training = saved.training
     model._set_data(saved.data)
     if saved.version == 1 and isinstance(model, OrthogonalModel):
         format1.migrate(model)

@@ -18,6 +18,19 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic | Tensor) else value
 
 
+def _data_tensors(data: Data) -> dict[str, Tensor]:
+    outputs = {f"outputs.{axis}": points for axis, points in enumerate(data.outputs) if points is not None}
+    return (
+        {"data.values": data.values, "data.inputs": data.inputs} | outputs | prefixed("extras", data.extras)
+    )
+
+
+def _data(tensors: dict[str, Tensor], dtype: str) -> Data:
+    values = tensors["data.values"]
+    outputs = tuple(tensors.get(f"outputs.{axis}") for axis in range(values.dim() - 1))
+    return Data(values, tensors["data.inputs"], outputs, under("extras", tensors), getattr(torch, dtype))
+
+
 @dataclass(frozen=True)
 class Saved:
     """All that a file holds. ``options["kernel"]``, if there is one, is saved by its parameters alone."""
@@ -29,15 +42,14 @@ class Saved:
     records: dict[str, Any]
     report: dict[str, Any]
     notes: dict[str, Any]
+    training: Data | None = None  # where it is not `data`, and the preparation draws on it
     version: int = FORMAT_VERSION
 
     def write(self, path: PathLike) -> None:
         data, options = self.data, {name: _plain(value) for name, value in self.options.items()}
-        tensors = prefixed("state", self.state) | prefixed("extras", data.extras)
-        tensors |= {"data.values": data.values, "data.inputs": data.inputs}
-        tensors |= {
-            f"outputs.{axis}": points for axis, points in enumerate(data.outputs) if points is not None
-        }
+        tensors = prefixed("state", self.state) | _data_tensors(data)
+        if self.training is not None:
+            tensors |= prefixed("training", _data_tensors(self.training))
         kernel = options.pop("kernel", None)
         if kernel is not None:
             tensors |= prefixed("kernel", kernel.state_dict())
@@ -68,11 +80,8 @@ class Saved:
                 )
             kernel.load_state_dict(under("kernel", tensors))
             options["kernel"] = kernel
-        values = tensors["data.values"]
-        outputs = tuple(tensors.get(f"outputs.{axis}") for axis in range(values.dim() - 1))
-        data = Data(
-            values, tensors["data.inputs"], outputs, under("extras", tensors), getattr(torch, header["dtype"])
-        )
+        data, earlier = _data(tensors, header["dtype"]), under("training", tensors)
+        training = _data(earlier, header["dtype"]) if earlier else None
         trees = {name: records.decode(tree, tensors) for name, tree in header.get("records", {}).items()}
         state = under("state", tensors)
         return cls(
@@ -83,5 +92,6 @@ class Saved:
             trees,
             header["report"],
             header["notes"],
+            training,
             header["format_version"],
         )

@@ -2,54 +2,197 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ...fields.whittle import even_step
+from ...linalg.random import Seed, as_generator
 from ...models import BCKL
 from ...models.base import Model
+from ...models.data import Data
+from ...models.likelihood.orthogonal import OrthogonalModel
+from ...models.preparation import Preparation
+from ...models.preparation.levels import fixed_share
+from ...models.preparation.preparation import COVARIATES
 from ..estimate import Estimate
+from ..learning.automatic import Automatic, Brief
+from ..learning.check import Correction
+from ..learning.features import Surroundings
+from ..learning.quiet import quieted
 from ..request import Request
 from . import choice
-from .layout import Arrangement
+from .angles import Angles
+from .layout import Layout
+from .transforms import Transform
+
+_SPECTRAL_ROWS = 100  # in a shorter table the exact likelihood is as quick
+_TABLE_TOLERANCE, _GRID_TOLERANCE = 2e-3, 3e-4  # beyond this, a table's many loadings only fit noise
+# Two smooth terms can give a scene an isotropic spectrum. With a rough one, the coarsest factors take
+# up fine detail along the filtered axis, which runs through large gaps as stripes.
+_SCENE_SMOOTHNESS = (1.5, 1.5)
+_TABLE_LIKE = 4  # a plain matrix this much longer than wide may run along time
 
 
-def fit(request: Request, model: Any, arrangement: Arrangement, values: np.ndarray) -> Model | None:
-    """``model`` is a name or an object. Constant data needs none."""
-    tensor = torch.from_numpy(np.ascontiguousarray(values)).to(request.data.device)
-    given = (tensor, arrangement.inputs, arrangement.outputs)
-    if request.is_fitted:
-        if request.options:
-            raise TypeError(
-                f"Options {sorted(request.options)} cannot change a model that is already fitted."
-            )
-        return model.condition(*given, seed=request.seed)
-    if not np.fmax.reduce(values, None, initial=-np.inf) > np.fmin.reduce(values, None, initial=np.inf):
-        return None
-    dims = 1 if arrangement.inputs.ndim == 1 else arrangement.inputs.shape[1]
-    unfitted = choice.build(model, values.shape, dims, bool(arrangement.layout.bands), request.options)
-    return unfitted.fit(*given, seed=request.seed, progress=request.progress)
+@dataclass(frozen=True)
+class Arranged:
+    """The data as the model sees it, but for its angles.
+
+    Attributes:
+        gaps: those to fill.
+        time: the axis along which it runs, if the labels say so.
+        limits: ``[2, columns or 1]`` bounds.
+    """
+
+    values: np.ndarray
+    inputs: np.ndarray
+    outputs: list[Any] | None
+    layout: Layout
+    angles: Angles
+    gaps: Any = None
+    time: int | None = None
+    limits: Any = None
+    layers: np.ndarray | None = None
+
+    def data(self, device: torch.device) -> Data:
+        values = torch.from_numpy(np.ascontiguousarray(self.angles.forward(self.values))).to(device)
+        outputs = self.outputs and [*self.outputs, None][: values.dim() - 1]
+        layers = (
+            self.layers if self.layers is None or values.dim() == self.values.ndim else self.layers[..., None]
+        )
+        if layers is not None and self.layout.flat and layers.shape[-1] > 1:
+            layers = self.angles.repeated(layers)
+        return Data.checked(values, self.inputs, outputs, **{COVARIATES: layers})
+
+    @property
+    def varies(self) -> bool:
+        return bool(
+            np.fmax.reduce(self.values, None, initial=-np.inf)
+            > np.fmin.reduce(self.values, None, initial=np.inf)
+        )
 
 
-def _constant(values: np.ndarray) -> Estimate:
+def _time_axis(arranged: Arranged, data: Data) -> int | None:
+    """With no labels to tell, the axis along which a cube's detail stays put, or else a long first axis."""
+    if arranged.layout.flat:
+        return 0 if data.inputs.shape[1] == 1 else None
+    axes = [axis for axis in range(arranged.values.ndim) if str(axis) not in arranged.layout.bands]
+    if arranged.time is not None or any(arranged.layout.names):
+        return arranged.time
+    if len(axes) < 3:
+        return 0 if len(arranged.values) >= _TABLE_LIKE * math.prod(arranged.values.shape[1:]) else None
+    return max(axes, key=lambda axis: fixed_share(data.values.movedim(axis, 0)))
+
+
+def automatic(
+    request: Request, model: OrthogonalModel, arranged: Arranged, transform: Transform
+) -> Automatic:
+    data, layout = arranged.data(request.data.device), arranged.layout
+    settled = {"method", "period", "inducing"} & set(request.options)
+    if not settled and even_step(data.inputs) and len(data.inputs) >= _SPECTRAL_ROWS * layout.flat:
+        model.method = "spectral"
+        model.tolerance = request.options.get(
+            "tolerance", _TABLE_TOLERANCE if layout.flat else _GRID_TOLERANCE
+        )
+    if not layout.flat and data.values.dim() - len(layout.bands) == 2 and "nu" not in request.options:
+        model.nu = _SCENE_SMOOTHNESS  # type: ignore[attr-defined]
+    time = _time_axis(arranged, data)
+    axis = request.data.axes[layout.order[time]] if time is not None and time < len(layout.order) else None
+    placed = axis is not None and (request.inputs is None or time != 0)
+    angles = arranged.angles
+    limits = np.where(angles.periods > 0, [[-np.inf], [np.inf]], arranged.limits)
+    brief = Brief(
+        gaps=angles.repeated(arranged.gaps),
+        axis=time,
+        separate=layout.flat,
+        anchored=axis.is_absolute if axis is not None and placed else request.inputs is not None,
+        monday=axis.monday if axis is not None and placed else None,
+        warp=torch.tensor(
+            angles.repeated(angles.periods == 0)
+            if layout.flat
+            else not (angles.periods.any() or layout.bands),
+            device=data.values.device,
+        )
+        & (request.transform is None),
+        periods=() if request.options.get("period") and request.cycles == "auto" else request.periods(axis),
+        check=request.check,
+        limits=torch.tensor(angles.repeated(limits) if layout.flat else limits, device=data.values.device),
+        undo=transform.inverse,
+        seed=request.seed,
+    )
+    return Automatic(model, data, brief)
+
+
+def unfitted(request: Request, model: Any, arranged: Arranged) -> Model:
+    shape, dims = (
+        arranged.angles.forward(arranged.values[:1]).shape,
+        1 if arranged.inputs.ndim == 1 else arranged.inputs.shape[1],
+    )
+    return choice.build(
+        model, (len(arranged.values), *shape[1:]), dims, bool(arranged.layout.bands), request.options
+    )
+
+
+def fit_as_given(request: Request, model: Model, arranged: Arranged) -> Model:
+    """A model that the user named sees the data as it is, less only any covariates."""
+    data = arranged.data(request.data.device)
+    if arranged.layers is None:
+        return model.fit(
+            data.values, arranged.inputs, list(data.outputs), seed=request.seed, progress=request.progress
+        )
+    if not isinstance(model, OrthogonalModel):
+        raise ValueError(
+            f"{type(model).__name__} takes no covariates. Use model='auto', 'golf', 'gppca' or 'oilmm'."
+        )
+    return model._learn(
+        data, Preparation.plain(data, None, arranged.layout.flat, False, None), request.seed, request.progress
+    )
+
+
+def condition(model: Model, arranged: Arranged, device: torch.device, seed: Seed) -> Model:
+    data = arranged.data(device)
+    if data.extras and not (model._preparation and model._preparation.regression):
+        raise ValueError("The model was fitted without covariates, so it cannot use them. Fit a new one.")
+    return model.condition(
+        data.values, arranged.inputs, arranged.outputs and list(data.outputs), seed=seed, **data.extras
+    )
+
+
+def constant(values: np.ndarray) -> Estimate:
     mean = np.full_like(values, np.fmax.reduce(values, None, initial=-np.inf))
     sd = np.full_like(values, 0.0 if (~np.isnan(values)).sum() > 1 else np.nan)
     return Estimate(mean, sd, mean, sd, 0, lambda count, _: np.stack([mean] * count))
 
 
-def predict(request: Request, model: Model | None, values: np.ndarray) -> Estimate:
-    if model is None:
-        return _constant(values)
-    found = model.predict(seed=request.seed, progress=request.progress)
-    moments = (found.filled, found.filled_variance.sqrt(), found.mean, found.variance.sqrt())
-    mean, sd, field, field_sd = (each.cpu().numpy() for each in moments)
+@torch.no_grad()
+def predict(model: Model, correction: Correction | None, seed: Seed, progress: bool | None) -> Estimate:
+    """On the warped scale."""
+    found, values = model._predict(None, as_generator(seed, model._values.device), progress), model._values
+    gaps = values.isnan()
+    mean, sd = torch.where(gaps, found.filled, values), (found.filled_variance * gaps).clamp_min(0).sqrt()
+    moved, factor = quieted(model, mean, sd)
+    if correction is not None:
+        shift, spread = correction.applied(Surroundings(model, moved, factor * sd))
+        moved, factor = moved + shift * factor * sd, factor * spread
+
+    def restored(standard: Tensor, is_sd: bool = False) -> np.ndarray:
+        if is_sd:
+            return model._unstandardised(standard.square(), model._baseline, 2).sqrt().cpu().numpy()
+        return model._unstandardised(standard, model._baseline).cpu().numpy()
+
+    def sample(count: int, stream: Seed) -> np.ndarray:
+        return restored(moved + factor * (model._standard_sample(count, None, True, stream) - mean))
+
     return Estimate(
-        mean,
-        sd,
-        field,
-        field_sd,
+        restored(moved),
+        restored(factor * sd, True),
+        restored(found.mean + moved - mean),
+        restored(factor * found.variance.clamp_min(0).sqrt(), True),
         found.draws,
-        lambda count, seed: model.sample(count, seed=seed).cpu().numpy(),
+        sample,
         model.global_part.cpu().numpy() if isinstance(model, BCKL) else None,
     )

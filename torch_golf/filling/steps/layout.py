@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...containers import Labelled
+from ...containers import Axis, Labelled
 from ...errors import DataWarning
 from ..request import Request
 
@@ -24,6 +24,7 @@ class Layout:
         dims: how many axes the model sees.
         columns: for flat layouts, the labels, or else positions, of the columns that it sees.
         bands: for each categorical axis of a grid, its slices' means and standard deviations.
+        origin: the day from which the model counts time, if its cycles or trend depend on that.
     """
 
     order: list[int]
@@ -34,6 +35,7 @@ class Layout:
     bands: dict[str, list[list[float]]] = field(default_factory=dict)
     transform: str | None = None
     calibration: float = 1.0
+    origin: float | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -56,6 +58,13 @@ def axes_in_order(layout: Layout, data: Labelled) -> list[int]:
         )
     by_name = None not in layout.names and sorted(map(str, names)) == sorted(map(str, layout.names))
     return [names.index(name) for name in layout.names] if by_name else layout.order
+
+
+def points_of(axis: Axis, layout: Layout) -> np.ndarray | None:
+    """Dates on the model's own count of days."""
+    if axis.points is None or axis.origin is None or layout.origin is None:
+        return axis.points
+    return axis.points + (axis.origin - layout.origin)
 
 
 def _column_keys(data: Labelled, order: list[int], count: int) -> list[Any]:
@@ -138,15 +147,24 @@ class Arrangement:
     """
 
     def __init__(
-        self, request: Request, values: np.ndarray, layout: Layout, categorical: list[bool] | None
+        self,
+        request: Request,
+        values: np.ndarray,
+        layout: Layout,
+        categorical: list[bool] | None,
+        scale_bands: bool = True,
     ) -> None:
         data, self.layout = request.data, layout
-        self._order = axes_in_order(layout, data)
+        self._order, self._time = axes_in_order(layout, data), data.time_axis
         self._shape = tuple(values.shape[k] for k in self._order)
         self._sorts: dict[int, np.ndarray] = {}
         points = []
         for k, axis in enumerate(self._order[: 1 if layout.flat else layout.dims]):
-            given = request.inputs if k == 0 and request.inputs is not None else data.axes[axis].points
+            given = (
+                request.inputs
+                if k == 0 and request.inputs is not None
+                else points_of(data.axes[axis], layout)
+            )
             if given is not None and given.ndim == 1 and not np.all(np.diff(given) >= 0):
                 self._sorts[k] = np.argsort(given, kind="stable")
                 given = given[self._sorts[k]]
@@ -160,7 +178,7 @@ class Arrangement:
             self._cells.warn(skip_empty=data.time_axis is not None and not data.is_table)
             return
         for k in range(1, len(points)):
-            if categorical is not None and categorical[self._order[k]]:
+            if scale_bands and categorical is not None and categorical[self._order[k]]:
                 layout.bands[str(k)] = _band_scales(values, k)
         self.outputs = [
             None if str(k) in layout.bands or k >= len(points) else points[k] for k in range(1, layout.dims)
@@ -175,6 +193,32 @@ class Arrangement:
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         return self._cells.forward(self._sorted(values))
+
+    @property
+    def time(self) -> int | None:
+        """The model's axis along which time runs, if the labels say so."""
+        return None if self._time is None else self._order.index(self._time)
+
+    def cells(self, mask: np.ndarray) -> np.ndarray:
+        """`forward` for an array that only broadcasts to the data, and is not to be scaled."""
+        moved = self._sorted(np.broadcast_to(mask, [self._shape[k] for k in np.argsort(self._order)]))
+        return (
+            self._cells.forward(moved)
+            if isinstance(self._cells, _Columns)
+            else moved.reshape(self._cells._shape)
+        )
+
+    def of_columns(self, values: np.ndarray) -> np.ndarray:
+        """``[columns]`` for a flat model, from values that do not change along its rows; a grid has one."""
+        return self.cells(values)[0] if self.layout.flat else np.ravel(values)[:1]
+
+    def per_column(self, values: np.ndarray, otherwise: float) -> np.ndarray:
+        """The reverse of `of_columns`: an array that broadcasts to the data."""
+        if not isinstance(self._cells, _Columns):
+            return values
+        row = np.full(len(self._cells._keys), otherwise)
+        row[self._cells._used] = values[: len(self._cells._used)]
+        return row.reshape(1, *self._shape[1:]).transpose(np.argsort(self._order))
 
     def inverse(self, values: np.ndarray, is_sd: bool = False) -> np.ndarray:
         values = self._cells.inverse(values, is_sd).reshape(self._shape)

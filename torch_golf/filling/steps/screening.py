@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 
@@ -15,6 +17,7 @@ from ...errors import DataWarning
 from ...memory import require_room_to_fill
 from ...models.data import as_coordinates
 from ..request import Request
+from .reach import within_reach
 
 _USUAL_CODES = {-32768, -32767, -99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 9999, 99999, 32767, 65535}
 
@@ -105,10 +108,72 @@ def _checked_inputs(inputs: Any, rows: int) -> np.ndarray:
     return points[:, 0] if points.shape[1] == 1 else points
 
 
-def screen(data: Labelled, missing: float | Sequence[float] | None, mask: Any, inputs: Any) -> Request:
+def _layer(data: Labelled, layer: Any) -> np.ndarray:
+    """With the data's axes, or axes of length 1."""
+    original, shape = data.original, data.values.shape
+    if (
+        isinstance(layer, xr.DataArray)
+        and isinstance(original, xr.DataArray)
+        and set(layer.dims) <= set(original.dims)
+    ):
+        layer = layer.reindex_like(original)
+        layer = layer.expand_dims([dim for dim in original.dims if dim not in layer.dims]).transpose(
+            *original.dims
+        )
+    elif isinstance(layer, pd.Series) and data.is_table and not layer.index.equals(original.index):
+        layer = layer.reindex(original.index)
+    values = np.asarray(layer.cpu() if hasattr(layer, "cpu") else layer, dtype=float)
+    values = (
+        values[:, None]
+        if data.is_table and values.ndim == 1
+        else values[(None,) * (len(shape) - values.ndim)]
+    )
+    if values.ndim != len(shape) or any(
+        size not in (1, whole) for size, whole in zip(values.shape, shape, strict=True)
+    ):
+        raise ValueError(
+            f"A covariate must broadcast to the data's shape {list(shape)}; got {list(np.shape(layer))}."
+        )
+    known = np.isfinite(values)
+    if not known.any() or (~known & ~np.isnan(data.values)).any():
+        raise ValueError(
+            "A covariate is missing where the data is observed. Put it on the data's grid, and fill it first."
+        )
+    return values
+
+
+def with_covariates(request: Request, covariates: Any) -> Request:
+    """Gaps where a covariate is missing too are left unfilled."""
+    if covariates is None:
+        return request
+    if request.is_tiled:
+        raise ValueError("A tiled fill takes no covariates. Load a region into memory and fill that.")
+    if isinstance(covariates, pd.DataFrame | xr.Dataset | dict):
+        covariates = [layer for _, layer in covariates.items()]
+    data = replace(request.data, values=request.values)
+    layers = np.stack(
+        np.broadcast_arrays(
+            *(
+                _layer(data, each)
+                for each in (covariates if isinstance(covariates, list | tuple) else [covariates])
+            )
+        )
+    )
+    known = np.isfinite(layers)
+    centres = np.array([layer[seen].mean() for layer, seen in zip(layers, known, strict=True)])
+    layers = np.where(known, layers, centres.reshape(-1, *[1] * (layers.ndim - 1)))
+    return replace(request, layers=layers, wanted=request.wanted & known.all(0))
+
+
+def screen(
+    data: Labelled, missing: float | Sequence[float] | None, mask: Any, inputs: Any, max_gap: Any = None
+) -> Request:
     """The request to fill the data's gaps with default settings."""
     values = without_codes(data, missing)
     if isinstance(values, np.ndarray):
         check_values(data, values)
     points = None if inputs is None else _checked_inputs(inputs, len(values))
-    return Request(data, values, cells_to_fill(data, np.isnan(values), mask), inputs=points)
+    wanted = cells_to_fill(data, np.isnan(values), mask)
+    if max_gap is not None:
+        wanted = wanted & within_reach(data, np.isnan(values), max_gap, points)
+    return Request(data, values, wanted, inputs=points)

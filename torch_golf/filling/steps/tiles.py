@@ -6,26 +6,45 @@ import itertools
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import torch
 
 from ...containers import Labelled
 from ...errors import ApproximationWarning
 from ...linalg.random import as_generator
 from ...models import GOLF
-from ...models.data import Data
 from ..estimate import Estimate
+from ..learning.check import Correction
+from ..recipe import Recipe
 from ..request import Request
-from . import choice
-from .layout import Layout, axes_in_order, saved_layout
+from . import choice, fitting
+from .fitting import Arranged
+from .layout import Layout, axes_in_order, points_of, saved_layout
 from .screening import check_values
+from .transforms import Transform
 
 _TILE_CELLS = 2**20
 _SHORTEST_SIDE = 16
 _OVERLAP = 32
 _SAMPLED_TILES = 4
+_CPU = torch.device("cpu")
+
+
+class Tile(NamedTuple):
+    values: np.ndarray
+    points: list[np.ndarray]
+
+    def arranged(self, like: Arranged) -> Arranged:
+        return replace(
+            like,
+            values=self.values,
+            inputs=self.points[0],
+            outputs=self.points[1:],
+            gaps=np.isnan(self.values),
+        )
 
 
 def _tile_chunks(values: Any) -> tuple[tuple[int, ...], ...]:
@@ -46,9 +65,9 @@ def _tile_chunks(values: Any) -> tuple[tuple[int, ...], ...]:
     return tuple(chunks)
 
 
-def _sample_tiles(
+def sample_tiles(
     data: Labelled, values: Any, points: list[np.ndarray], budget: int, stream: np.random.Generator
-) -> list[Data]:
+) -> list[Tile]:
     sides = [sizes[0] for sizes in values.chunks]
     while math.prod(sides) > budget / _SAMPLED_TILES:
         sides[sides.index(max(sides))] = max(sides) * 9 // 10
@@ -63,8 +82,7 @@ def _sample_tiles(
         tile = np.asarray(values[window])
         if np.fmax.reduce(tile, None) > np.fmin.reduce(tile, None):
             check_values(data, tile)
-            inputs, *outputs = (axis[part] for axis, part in zip(points, window, strict=True))
-            tiles.append(Data.checked(tile, inputs, outputs))
+            tiles.append(Tile(tile, [axis[part] for axis, part in zip(points, window, strict=True)]))
         if len(tiles) == _SAMPLED_TILES:
             break
     if not tiles:
@@ -75,6 +93,7 @@ def _sample_tiles(
 def _fill_tile(
     tile: np.ndarray,
     model: GOLF,
+    like: Arranged,
     points: list[np.ndarray],
     edges: list[Any],
     depth: list[int],
@@ -89,12 +108,18 @@ def _fill_tile(
         axes.append(axis[low - before : high + reach])
         core.append(slice(before, before + high - low))
     if np.isnan(tile).all():  # nothing within reach: the spread of the data is all that is known
+        level, spread = (float(model._state[name]) for name in ("location", "scale"))
+        if model._preparation is not None:
+            level, spread = float(model._preparation.centre), float(model._preparation.spread)
         moments = np.stack(
-            [np.full(tile.shape, float(model._state[name])) for name in ("location", "scale") * 2]
+            [np.full(tile.shape, each) for each in (level, like.angles.periods[0] / 12**0.5 or spread) * 2]
         )
     else:
-        found = model.condition(tile, axes[0], axes[1:]).predict(seed=hash((seed, *block_id)) % 2**62)
-        moments = np.stack([found.filled, found.filled_variance.sqrt(), found.mean, found.variance.sqrt()])
+        conditioned = fitting.condition(model, Tile(tile, axes).arranged(like), _CPU, 0)
+        found = like.angles.inverse(
+            fitting.predict(conditioned, Recipe.of(model).correction, hash((seed, *block_id)) % 2**62, False)
+        )
+        moments = np.stack([found.mean, found.sd, found.field, found.field_sd])
     return moments[(slice(None), *core)].copy()
 
 
@@ -120,9 +145,12 @@ class Tiling:
             dims = max(2, sum(size > 1 for size in values.shape))
             self.layout = Layout(order, [data.axes[k].name for k in order], False, dims)
         self._order = axes_in_order(self.layout, data)
+        self.time = None if data.time_axis is None else self._order.index(data.time_axis)
         self._spare = values.ndim - self.layout.dims  # axes of length 1
         self.points: list[Any] = [
-            np.arange(values.shape[k]) if data.axes[k].points is None else data.axes[k].points
+            np.arange(values.shape[k])
+            if data.axes[k].points is None
+            else points_of(data.axes[k], self.layout)
             for k in self._order[: self.layout.dims]
         ]
         if self.layout.bands or not all(
@@ -140,24 +168,34 @@ class Tiling:
         return values[(..., *[None] * self._spare)].transpose(np.argsort(self._order).tolist())
 
 
-def fit_tiles(request: Request, values: Any, points: list[np.ndarray], stream: np.random.Generator) -> GOLF:
+def extremes(values: Any) -> tuple[float, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of empty chunks
+        return da.compute(da.nanmin(values), da.nanmax(values))
+
+
+def unfitted(request: Request, values: Any) -> GOLF:
     model: Any = request.model
-    if not request.is_fitted:
-        model = choice.build(
-            "golf" if isinstance(model, str) else model, values.shape, 1, False, request.options
-        )
-        tiles = _sample_tiles(request.data, values, points, model.max_fit_cells, stream)
-        model._fit_tiles(tiles, as_generator(request.seed, "cpu"), request.progress)
+    return choice.build("golf" if isinstance(model, str) else model, values.shape, 1, False, request.options)  # type: ignore[return-value]
+
+
+def fit_tiles(
+    request: Request, model: GOLF, tiles: list[Arranged], transform: Transform
+) -> Correction | None:
+    """An automatic fill makes its choices, and checks itself, on the first tile."""
+    automatic = fitting.automatic(request, model, tiles[0], transform) if request.is_automatic else None
+    pieces, preparation = [tile.data(_CPU) for tile in tiles], automatic.choose() if automatic else None
+    model._fit_tiles(pieces, preparation, as_generator(request.seed, "cpu"), request.progress)
+    return automatic.check(model) if automatic and request.check else None
+
+
+def predict_tiles(
+    model: GOLF, values: Any, like: Arranged, points: list[np.ndarray], stream: np.random.Generator
+) -> Estimate:
     if not model._resizable(model._data) or model.mean not in ("constant", "zero"):
         raise ValueError(
             "A tiled fill needs GOLF at full rank, with smooth or shared kernels and a constant or zero mean."
         )
-    return model
-
-
-def predict_tiles(
-    model: GOLF, values: Any, points: list[np.ndarray], stream: np.random.Generator
-) -> Estimate:
     depth = [min(_OVERLAP, min(sizes) // 2) if len(sizes) > 1 else 0 for sizes in values.chunks]
     warnings.warn(
         f"The data is filled in {values.npartitions} tiles that overlap by {max(depth)} cells. "
@@ -176,6 +214,7 @@ def predict_tiles(
         new_axis=0,
         meta=np.empty((0,) * (values.ndim + 1)),
         model=light,
+        like=like,
         points=points,
         edges=[np.r_[0, np.cumsum(sizes)].tolist() for sizes in values.chunks],
         depth=depth,

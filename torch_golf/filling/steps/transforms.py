@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Log(Transform):
         return np.log(values)
 
     def inverse(self, values: Any) -> Any:
-        return np.exp(values)
+        return math.e**values  # of an array or a tensor
 
     def moments(self, mean: Any, sd: Any) -> tuple[Any, Any]:
         first = np.exp(mean + sd**2 / 2)
@@ -54,7 +55,7 @@ class SquareRoot(Transform):
         return np.sqrt(values)
 
     def inverse(self, values: Any) -> Any:
-        return np.maximum(values, 0) ** 2
+        return values.clip(0, None) ** 2
 
     def moments(self, mean: Any, sd: Any) -> tuple[Any, Any]:
         z = np.clip(mean / np.maximum(sd, 1e-150), -40, 40)
@@ -68,5 +69,6 @@ class SquareRoot(Transform):
 
 def named_transform(name: str | None) -> Transform:
     kinds = {kind.name: kind for kind in (Transform, Log, SquareRoot)}
+    kinds["none"] = Transform  # which also stops the automatic fill from choosing a scale
     check_choice("transform", name, tuple(kinds))
     return kinds[name]()

@@ -19,6 +19,7 @@ from ...statespace import StateSpace
 from ...statespace.timeline import Timeline
 from ..correlations import product_matern
 from ..data import Data
+from ..preparation import Preparation
 from .sampled import SampledModel
 
 _NUGGET = 1e-6
@@ -58,8 +59,8 @@ class CoxProcess(SampledModel):
             raise ValueError("CoxProcess needs a grid: one coordinate for each axis.")
         super()._check(data)
 
-    def _adopt(self, data: Data) -> None:
-        super()._adopt(data)
+    def _adopt(self, data: Data, preparation: Preparation | None = None) -> None:
+        super()._adopt(data, preparation)
         spans = [
             self._state[f"unit.{axis}"] * max(size / 10, 1) for axis, size in enumerate(data.values.shape)
         ]

@@ -5,14 +5,13 @@ from __future__ import annotations
 import hashlib
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...fields.posterior import Prediction
 from ...files import PathLike, under
@@ -113,8 +112,7 @@ class SampledModel(Model):
         data = self._data
         if points.shape[1] != data.inputs.shape[1]:
             raise ValueError("This model has no covariates of its inputs.")
-        blank = pad(data.values, (0, 0) * (data.values.dim() - 1) + (0, len(points)), value=torch.nan)
-        longer = replace(data, values=blank, inputs=torch.cat([data.inputs, points]))
+        longer = data.with_blank_rows(points)
         self._check(longer)
         other = self._with_data(longer)
         other._recondition(generator)

@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...records import leaves
 from .optimise import Search, accelerated_em
-from .parts import Parts
+from .parts import KernelBasis, Parameter, Parts
+from .parts.parameter import with_step
 from .problem import Expectation, Problem
 
 GRADIENT_STEPS = 10  # for each step that EM is allowed
 _CHEAP = 2e7  # nanoseconds for an exact likelihood; above it, EM's few factorisations beat the search's many
 _M_STEPS = 15  # at most, in one M step
 _M_SHARE = 0.05  # an M step ends when its last moves add less than this share of its gain
+
+
+def _for_few_solves(problem: Problem, parts: Parts) -> Problem:
+    """An E step needs too few to repay a large factorisation."""
+    option = problem.option(problem.field(parts))
+    costly = problem.route == "auto" and option.name == "direct" and option.cost > _CHEAP
+    return replace(problem, route="pcg") if costly else problem
 
 
 @dataclass(frozen=True)
@@ -54,12 +64,24 @@ class Fit:
         _, converged = search.minimise(loss, self.tolerance / 10, GRADIENT_STEPS * self.max_steps, bar=bar)
         return {"method": "gradient", "converged": converged}
 
-    def _em(self, search: Search[Parts], generator: torch.Generator, bar: Any) -> dict[str, Any]:
-        expectations = [Expectation(problem, generator) for problem in self.problems]
+    def _em(
+        self, search: Search[Parts], generator: torch.Generator, bar: Any, spectral: bool
+    ) -> dict[str, Any]:
+        problems = [_for_few_solves(each, search.parts) if spectral else each for each in self.problems]
+        expectations = [Expectation(problem, generator) for problem in problems]
+        fixed_bases = spectral and not any(
+            each.step is not None for each in leaves((search.parts.bases, search.parts.effects), Parameter)
+        )
+
+        def surrogate(expect: Expectation) -> Callable[[Parts], Tensor]:
+            problem, parts = expect.problem, search.parts
+            if spectral:
+                return problem.spectral_loss(parts, expect(parts), fixed_bases)
+            return partial(problem.expected_loss, completions=expect(parts))
 
         def step() -> float:
-            pairs = [(expect.problem, expect(search.parts)) for expect in expectations]
-            loss = self._loss(lambda parts: [problem.expected_loss(parts, found) for problem, found in pairs])
+            losses = [surrogate(expect) for expect in expectations]
+            loss = self._loss(lambda parts: [each(parts) for each in losses])
             return search.minimise(loss, self.tolerance / 10, _M_STEPS, share=_M_SHARE, patience=2)[0]
 
         steps, converged = accelerated_em(search.position, step, self.tolerance, self.max_steps, bar)
@@ -73,8 +95,17 @@ class Fit:
 
     def run(self, start: Parts, generator: torch.Generator, bar: Any) -> tuple[Parts, dict[str, Any]]:
         """The learned parts, and a report."""
+        if self.method == "spectral":  # a kernel's eigenvectors hardly depend on its lengthscale
+            start = replace(
+                start,
+                bases=tuple(
+                    with_step(each, None) if isinstance(each, KernelBasis) else each for each in start.bases
+                ),
+            )
         search = Search(start)
         report = (
-            self._gradients(search, bar) if self._by_gradients(start) else self._em(search, generator, bar)
+            self._gradients(search, bar)
+            if self._by_gradients(start)
+            else self._em(search, generator, bar, self.method == "spectral")
         )
         return search.parts, report | {"evaluations": search.evaluations, "cells_used": self._cells}

@@ -19,6 +19,7 @@ from ...linalg.pcg import Map
 from ...statespace.form import matern_form
 from ..correlations import ranks_for
 from ..data import Data, location_and_scale, roughness
+from ..preparation import Preparation
 from .orthogonal import OrthogonalModel
 from .parts import KernelBasis, LinearMean, Noise, Parts, SpectralMatern
 from .parts.spectrum import lag_covariance
@@ -102,10 +103,16 @@ class GOLF(OrthogonalModel):
     def _gap_order(self) -> Tensor:
         return coarse_to_fine(self._data.values.isnan())
 
-    def _fit_tiles(self, tiles: list[Data], generator: torch.Generator, progress: bool | None) -> None:
+    def _fit_tiles(
+        self,
+        tiles: list[Data],
+        preparation: Preparation | None,
+        generator: torch.Generator,
+        progress: bool | None,
+    ) -> None:
         """Learn from pieces of an array that is too large to hold."""
-        self._adopt(tiles[0])
-        pooled = torch.cat([tile.values.reshape(-1, 1) for tile in tiles])
+        self._adopt(tiles[0], preparation)
+        pooled = torch.cat([self._with_data(tile)._anomalies().reshape(-1, 1) for tile in tiles])
         self._state["location"], self._state["scale"] = location_and_scale(pooled, *self._standardising())
         with torch.no_grad():
             self._fit_pieces([self._with_data(tile) for tile in tiles], generator, progress)
@@ -127,7 +134,7 @@ class GOLF(OrthogonalModel):
         seen = [int((~data.values[window].isnan()).sum()) for window in windows]
         useful = [window for window, count in zip(windows, seen, strict=True) if 2 * count >= max(seen)]
         picks = sorted({int((k + 0.5) / _WINDOWS * len(useful)) for k in range(_WINDOWS)})
-        return [self._with_data(data.crop(useful[k])) for k in picks]
+        return [self._window(useful[k]) for k in picks]
 
     def _jumps(self) -> list[float]:
         """Along each axis, the share of the variance that is lost from one cell to the next."""

@@ -21,6 +21,7 @@ from ...linalg.pcg import Map
 from ...linalg.random import Seed, as_generator
 from ...progress import progress_bar
 from ..base import LogLikelihood, Model
+from ..preparation import Baseline
 from .fitting import GRADIENT_STEPS, Fit
 from .optimise import warn_unconverged
 from .parts import Inputs, Mean, Parts
@@ -34,6 +35,7 @@ class OrthogonalModel(Model):
 
     Args:
         method: ``"em"``, ``"gradient"``, or ``"auto"`` for gradients where the likelihood is cheap.
+            ``"spectral"`` is a faster EM for evenly spaced inputs, on Whittle's approximate likelihood.
         route: through the gaps: ``"direct"``, ``"joint"``, ``"pcg"``, or ``"auto"`` to choose by cost.
         draws: how many draws stand behind the variances on the PCG route.
         tolerance: stop when steps gain less log likelihood than this per observed cell.
@@ -52,7 +54,7 @@ class OrthogonalModel(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("method", self.method, ("auto", "em", "gradient"))
+        check_choice("method", self.method, ("auto", "em", "gradient", "spectral"))
         check_choice("route", self.route, ("auto", *ROUTES))
         if self.draws < 2 or self.max_steps < 1:
             raise ValueError("draws must be at least 2, and max_steps at least 1.")
@@ -74,6 +76,15 @@ class OrthogonalModel(Model):
     def _pieces(self) -> list[Self]:
         """The pieces of the data to learn from."""
         return [self]
+
+    def _window(self, window: tuple[slice, ...]) -> Self:
+        """A piece of the data, with the standardised values and the baseline of the whole."""
+        piece, shape = self._with_data(self._data.crop(window)), self._data.values.shape
+        piece._values = self._values.view(shape)[window].flatten(1)
+        piece._baseline = self._baseline and Baseline(
+            *(each.reshape(shape)[window].flatten(1) for each in self._baseline)
+        )
+        return piece
 
     @property
     def _parts(self) -> Parts:
@@ -151,7 +162,15 @@ class OrthogonalModel(Model):
             ).build()
             route.use_probes(as_generator(seed, self._values.device))
             value = route.log_likelihood(posterior.completed.reshape(-1, 1))
-        units = (~self._values.isnan()).sum(0) * self._state["scale"].log()
+        units = self._state["scale"].log()
+        if self._preparation is not None and self._baseline is not None:
+            warp = self._preparation.warp
+            units = (
+                units
+                + self._baseline.scale.log()
+                - (0 if warp is None else warp.log_slope(self._data.values).flatten(1))
+            )
+        units = torch.where(self._values.isnan(), 0.0, units)
         return LogLikelihood(float(value) - float(units.sum()), route.standard_error / 2)
 
     @property

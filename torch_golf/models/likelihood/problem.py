@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from ...fields.orthogonal import OrthogonalField
 from ...fields.posterior import ROUTES, FieldPosterior, field_posterior, gap_solver
 from ...fields.routes import Option, choose_route
 from ...fields.routes.base import gaussian_log_density
+from ...fields.whittle import Periodogram, even_step
 from ...linalg.pcg import Map
 from ...linalg.random import as_generator
 from ..data import Data
@@ -71,6 +73,26 @@ class Problem:
             completions = torch.cat([completions[:1] - offset, completions[1:]])
         quad, logdet = self._shared(parts).quad_logdet(completions)
         return -gaussian_log_density(quad.sum(), logdet, self.values.numel())
+
+    def spectral_loss(
+        self, parts: Parts, completions: Tensor, fixed_bases: bool
+    ) -> Callable[[Parts], Tensor]:
+        """`expected_loss` by Whittle's approximation, for parts near these."""
+        step = even_step(self.inputs.points)
+        if step is None:
+            raise ValueError(
+                "method='spectral' needs at least 30 evenly spaced, rising inputs. Use method='em'."
+            )
+        mixing = parts.mixing(self.data) if fixed_bases else None
+        periodogram = Periodogram(completions, step, self.field(parts) if fixed_bases else None)
+
+        def loss(moved: Parts) -> Tensor:
+            quad, logdet = periodogram.quad_logdet(
+                moved.field(self.data, self.inputs, mixing), moved.mean.offset()
+            )
+            return -gaussian_log_density(quad, logdet, self.values.numel())
+
+        return loss
 
     def posterior(self, parts: Parts, draws: int) -> FieldPosterior:
         field = self.field(parts)

@@ -1,0 +1,63 @@
+"""The default `fill` on cases of real data, beside the best of the rivals that a practitioner would write.
+
+A case is a NetCDF file with ``truth`` and ``hidden``; ``rivals.csv`` beside it has the rivals' scores.
+"""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+import torch_golf as tg
+
+from .data import FOLDER
+from .measure import Rows
+
+
+def as_users_have_it(case: xr.Dataset) -> tuple[Any, dict[str, Any]]:
+    gappy = case.truth.astype(float).where(case.hidden == 0)
+    if "point" in gappy.dims:
+        return gappy.to_pandas(), {"inputs": np.c_[case.x, case.y].astype(float)}
+    return (gappy.to_pandas() if "series" in gappy.dims else gappy), {}
+
+
+def rmse(case: xr.Dataset, filled: Any) -> float:
+    """In standard deviations, where the series have different units."""
+    truth = case.truth.values.astype(float)
+    scale = np.nanstd(truth, axis=0) if case.attrs.get("mixed_units") else 1.0
+    return float(np.sqrt(np.mean(((np.asarray(filled, float) - truth) / scale)[case.hidden.values > 0] ** 2)))
+
+
+def score(case: xr.Dataset) -> dict[str, float]:
+    """Coverage leaves out exact zeros, which any interval that touches zero would cover."""
+    (data, options), began = as_users_have_it(case), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        result = tg.fill(data, **options)
+        filled = np.asarray(result.filled, float)
+    found, truth = {"rmse": rmse(case, filled), "cpu": time.process_time() - began}, case.truth.values
+    hidden = case.hidden.values > 0
+    for level in (50, 95):
+        lower, upper = (np.asarray(end, float) for end in result.interval(level / 100))
+        found[f"cover {level}"] = ((lower <= truth) & (truth <= upper))[hidden & (truth != 0)].mean()
+    impossible = (filled < case.attrs.get("lower", -np.inf)) | (filled > case.attrs.get("upper", np.inf))
+    return found | {"impossible": impossible[hidden].sum()}
+
+
+def suite(cases: list[str]) -> Rows:
+    """On one thread. The cases are read from a folder ``suite`` beside ``TORCH_GOLF_DATA``."""
+    folder, ratios = FOLDER.parent / "suite", []
+    if not (folder / "rivals.csv").exists():
+        raise FileNotFoundError(f"The suite is not distributed with the project. Put its files in {folder}.")
+    torch.set_num_threads(1)
+    rivals = pd.read_csv(folder / "rivals.csv")
+    for name in cases:
+        found, best = score(xr.load_dataset(folder / f"{name}.nc")), rivals.rmse[rivals.case == name].min()
+        ratios.append(found["rmse"] / best)
+        yield {"case": name, **found, "best rival": best, "ratio": ratios[-1]}
+    yield {"case": "geometric mean", "ratio": np.exp(np.log(ratios).mean())}

@@ -1,0 +1,224 @@
+"""The automatic model: propose preparations, choose one on hidden cells, fit it, and check it."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import ConvergenceWarning
+from ...infer.moves import uniforms
+from ...linalg.random import Seed, as_generator
+from ...models.data import Data
+from ...models.likelihood.orthogonal import OrthogonalModel
+from ...models.likelihood.parts import Parameter
+from ...models.preparation import Preparation, Warp
+from ...models.preparation.warp import likeliest_warp
+from ...records import leaves
+from .check import LEAST_CASES, Correction, Scoring, Trial, learn_correction, trial_of
+from .features import Cases, Surroundings, usual_step
+from .folds import folds
+from .quiet import quieted
+from .relations import Relations
+
+_TRIAL_CELLS = 2**16  # candidates are fitted on a window of this size
+_TRIAL_STEPS = 3
+_TRIAL_DRAWS = 4
+_FOLD_DRAWS = 16
+_ROUGH = 0.03  # of a posterior standard deviation: the error allowed in a trial's solves
+_CLEAR_WARP = 0.1  # log likelihood for each cell: a smaller gain is put to the test
+_CLEAR_CYCLE = 0.3  # share of the variance, likewise
+_MARGIN = 0.99  # what a simpler candidate must bring the error down to
+_WANTED_CASES = 100_000
+_FOLD_CELLS = 6e5  # conditioned on, over all folds
+_MOST_FOLDS = 8
+_FACTORING = 1e8  # nanoseconds over all folds, where each needs a factorisation
+_CELLS_PER_PARAMETER = 100  # with fewer, a model that has seen the hidden cells would flatter itself
+_REFITTED_FOLDS = 4
+_REFITTED_CASES = 5000
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What the automatic model is told.
+
+    Attributes:
+        gaps: the cells to fill, which the hidden ones imitate.
+        axis: of time; None if there is none.
+        monday: see `find_seasons`.
+        warp: true for each column, or the grid, that may be warped.
+        periods: of the cycles; None to look for them.
+        limits: ``[2, p or 1]`` bounds, in the units that ``undo`` leads to.
+    """
+
+    gaps: np.ndarray
+    axis: int | None
+    separate: bool
+    anchored: bool
+    monday: float | None
+    warp: Tensor
+    periods: tuple[float, ...] | None
+    check: bool
+    limits: Tensor
+    undo: Callable[[Tensor], Tensor]
+    seed: Seed
+
+
+def surroundings(model: OrthogonalModel, seed: Seed) -> Surroundings:
+    """Roughly, since they serve only to measure errors that are far larger."""
+    model._posterior.tolerance = _ROUGH
+    with torch.no_grad():
+        found = model._predict(None, as_generator(seed, model._values.device), False)
+    seen = ~model._values.isnan()
+    sd = (found.filled_variance * ~seen).clamp_min(0).sqrt()
+    mean, factor = quieted(model, torch.where(seen, model._values, found.filled), sd)
+    return Surroundings(model, mean, factor * sd)
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """``model`` is unfitted."""
+
+    model: OrthogonalModel
+    data: Data
+    brief: Brief
+
+    @cached_property
+    def _stream(self) -> np.random.Generator:
+        return uniforms(as_generator(self.brief.seed, "cpu"))
+
+    def _prepared(self, warp: Warp | None) -> Preparation:
+        brief = self.brief
+        return Preparation.plain(self.data, brief.axis, brief.separate, brief.anchored, warp)
+
+    def _rewarped(self, first: Preparation, warp: Warp | None) -> Preparation:
+        plain = replace(self._prepared(warp), has_levels=first.has_levels, follows_year=first.follows_year)
+        return plain.with_seasons(self.data, first.seasons) if plain.is_timed else plain
+
+    def _propose(self) -> tuple[Preparation, list[Callable[[Preparation], Preparation]]]:
+        """The likeliest preparation, and the simplifications that are worth a trial."""
+        brief, values = self.brief, self.data.values
+        warp, gain = (
+            likeliest_warp(values.flatten(1), brief.separate, brief.warp) if brief.warp.any() else (None, 0.0)
+        )
+        first = self._prepared(warp)
+        if first.is_timed:
+            first = first.searched(self.data, brief.monday, brief.periods)
+        doubts: list[Callable[[Preparation], Preparation]] = []
+        if warp is not None and bool((warp.power == 0).any()):
+            doubts.append(lambda best: self._rewarped(best, warp.milder()))
+        if warp is not None and (gain < _CLEAR_WARP or (brief.separate and values.shape[1] > 1)):
+            doubts.append(lambda best: self._rewarped(best, None))
+        weak = [season.period for season in first.seasons if season.share < _CLEAR_CYCLE]
+        if weak and brief.periods is None and values[0].numel() > 1:
+            doubts.append(
+                lambda best: best.with_seasons(
+                    self.data, tuple(each for each in best.seasons if each.period not in weak)
+                )
+            )
+        return first, doubts
+
+    def _folds(self, preparation: Preparation) -> Iterator[Tensor]:
+        """``[n, p]`` masks."""
+        data, brief, cycle = self.data, self.brief, 1
+        if preparation.seasons and brief.axis is not None:
+            times = data.coordinates(brief.axis)[:, 0]
+            cycle = int(preparation.seasons[0].folding(times).cycle.bincount().max())
+        axis = 0 if brief.separate else brief.axis
+        for hidden in folds(brief.gaps, (~data.values.isnan()).cpu().numpy(), axis, cycle, self._stream):
+            yield torch.from_numpy(np.ascontiguousarray(hidden)).to(data.values.device).flatten(1)
+
+    def _without(self, hidden: Tensor) -> Data:
+        return replace(
+            self.data, values=self.data.values.masked_fill(hidden.view_as(self.data.values), torch.nan)
+        )
+
+    def _quick_fit(self, preparation: Preparation, data: Data, steps: int, draws: int) -> OrthogonalModel:
+        model = copy.copy(self.model)
+        model.max_steps, model.draws = min(steps, model.max_steps), draws
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return model._learn(data, preparation, 0, False)
+
+    def _window(self, hidden: Tensor) -> tuple[slice, ...]:
+        """A stretch of the first axis, where most cells are hidden."""
+        rows = max(_TRIAL_CELLS // hidden.shape[1], 60)
+        totals = hidden.sum(1).cumsum(0)
+        start = int((totals[rows:] - totals[:-rows]).argmax()) + 1 if rows < len(totals) else 0
+        return (slice(start, start + rows), *[slice(None)] * (self.data.values.dim() - 1))
+
+    def _trial_error(self, preparation: Preparation, hidden: Tensor) -> float:
+        model, window = copy.copy(self.model), self._window(hidden)
+        model.max_steps, model.draws = min(_TRIAL_STEPS, model.max_steps), _TRIAL_DRAWS
+        model._adopt(self._without(hidden), preparation)
+        scoring = Scoring(model, self.brief.limits, self.brief.undo)
+        model = model._window(window)
+        with warnings.catch_warnings(), torch.no_grad():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            model._fit(as_generator(0, hidden.device), False)
+        trial = trial_of(surroundings(model, 0), hidden[window[0]], self.data.values.flatten(1)[window[0]])
+        # Between the absolute and the squared error, so that one rare miss does not decide.
+        return float(
+            (scoring.errors(trial) / scoring.units(trial, fair=True)).abs().pow(1.5).mean() ** (1 / 1.5)
+        )
+
+    def choose(self) -> Preparation:
+        best, doubts = self._propose()
+        hidden = next(self._folds(best))
+        if not doubts or not self.brief.check or hidden.sum() < 10 * LEAST_CASES:
+            return best
+        least = self._trial_error(best, hidden)
+        for simplify in doubts:
+            candidate = simplify(best)
+            error = self._trial_error(candidate, hidden)
+            if error < _MARGIN * least or math.isnan(least):
+                best, least = candidate, error
+        return best
+
+    def _trials(self, fitted: OrthogonalModel) -> Iterator[tuple[Trial, Cases]]:
+        preparation, truth = fitted._preparation, self.data.values.flatten(1)
+        assert preparation is not None
+        parameters = sum(each.value.numel() for each in leaves(fitted._parts, Parameter))
+        refit = (
+            preparation.separate
+            and truth.shape[1] > 1
+            and (~truth.isnan()).sum() < _CELLS_PER_PARAMETER * parameters
+        )
+        most = min(max(round(_FOLD_CELLS / truth.numel()), 1), _REFITTED_FOLDS if refit else _MOST_FOLDS)
+        option, count = fitted._problem.option(fitted._posterior.field), 0
+        if option.name == "direct":
+            most = min(most, max(int(_FACTORING / (option.cost + 1)), 1))
+        for hidden in islice(filter(torch.Tensor.any, islice(self._folds(preparation), 3 * most)), most):
+            if refit:
+                model = self._quick_fit(preparation, self._without(hidden), fitted.max_steps, _FOLD_DRAWS)
+                model._records["step"] = fitted._records["step"]
+            else:
+                model = fitted._with_data(self._without(hidden))
+                model.draws = min(_FOLD_DRAWS, fitted.draws)
+            around = surroundings(model, int(self._stream.integers(2**62)))
+            yield trial_of(around, hidden, truth), around.cases(hidden, around.relations())
+            count += int(hidden.sum())
+            if count >= (_REFITTED_CASES if refit else _WANTED_CASES):
+                return
+
+    def check(self, fitted: OrthogonalModel) -> Correction | None:
+        fitted._records["step"] = usual_step(fitted)
+        scoring = Scoring(fitted, self.brief.limits, self.brief.undo)
+        generator = as_generator(int(self._stream.integers(2**62)), fitted._values.device)
+
+        def relations() -> Relations | None:
+            completed = torch.where(
+                fitted._values.isnan(), fitted._with_offset(fitted._posterior.means()[1]), fitted._values
+            )
+            return Surroundings(fitted, completed, completed).relations()
+
+        with torch.no_grad():
+            return learn_correction(scoring, self._trials(fitted), relations, generator)

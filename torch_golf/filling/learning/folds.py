@@ -1,0 +1,80 @@
+"""Hiding copies of the real gaps, shifted along time so that they keep their shapes and their company."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+_SHARE = 0.15  # of the observed cells, in one fold
+_MOST_SHIFTS = 40
+_LEAST_KEPT = 0.3  # of each series' observed cells
+_SPARED = 0.7  # likewise, where another series can take its place
+
+
+def _thinned(gaps: np.ndarray, share: float, stream: np.random.Generator) -> np.ndarray:
+    """A share of the runs along the first axis. Runs that start together stay or go together."""
+    if share >= 1:
+        return gaps
+    steps = np.arange(len(gaps)).reshape(-1, *[1] * (gaps.ndim - 1))
+    starts = np.maximum.accumulate(np.where(gaps, 0, steps + 1), 0)
+    if gaps.ndim > 2:  # a cloud must stay whole, so keep whole steps, several at a time
+        starts = np.broadcast_to(steps // max(1, len(gaps) // 24), gaps.shape)
+    return gaps & (stream.permutation(len(gaps) + 1) < share * (len(gaps) + 1))[starts]
+
+
+def _patches(gaps: np.ndarray, share: float, stream: np.random.Generator) -> np.ndarray:
+    """In a scene: the gaps within a share of some large blocks."""
+    blocks = np.ix_(*(np.arange(size) * 4 // size for size in gaps.shape))
+    return (
+        gaps
+        & (stream.permutation(4**gaps.ndim).reshape((4,) * gaps.ndim) < max(share * 4**gaps.ndim, 1))[blocks]
+    )
+
+
+def _spared(hidden: np.ndarray, seen: np.ndarray, stream: np.random.Generator) -> np.ndarray:
+    """A series that would lose much of what it has hands its hidden cells to a fuller one, if there is one.
+
+    Otherwise a long gap would be imitated in a record far shorter than the one that fills it.
+    """
+    hidden, needed = hidden.copy(), _SPARED * seen.sum(0)
+    for column in np.flatnonzero((seen & ~hidden).sum(0) < needed):
+        kept = (seen & ~hidden & ~hidden[:, column, None]).sum(0)
+        fuller = np.flatnonzero(kept >= np.maximum(needed[column], _LEAST_KEPT * seen.sum(0)))
+        if len(fuller):
+            hidden[:, stream.choice(fuller)] |= hidden[:, column]
+            hidden[:, column] = False
+    return hidden
+
+
+def folds(
+    gaps: np.ndarray, seen: np.ndarray, axis: int | None, cycle: int, stream: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Endless masks of cells to hide. They depend on the ``gaps`` alone, and are cut to what is ``seen``.
+
+    Args:
+        axis: of time; None in a scene, whose gaps are shifted along every axis.
+        cycle: shifts are whole multiples of so many rows, so that a gap keeps its time of day.
+    """
+    if axis is not None:
+        gaps, seen = (np.moveaxis(each, axis, 0) for each in (gaps, seen))
+    free = seen.any(0) & ~gaps if axis is not None else ~gaps
+    if not gaps.any():
+        gaps = stream.random(gaps.shape) < _SHARE
+    size, density = len(gaps), gaps.sum() / (gaps | free).sum()
+    cycle = cycle if 6 * cycle <= size else 1
+    while True:
+        hidden, share = np.zeros_like(gaps), min(1.0, _SHARE / density)
+        for _ in range(min(_MOST_SHIFTS, max(1, int(_SHARE / density)))):
+            if axis is None:
+                shifts = [stream.integers(length) for length in gaps.shape]
+                hidden |= _patches(np.roll(gaps, shifts, range(gaps.ndim)), share, stream)
+            else:
+                shift = cycle * stream.integers(1, max(2, size // cycle))
+                hidden |= np.roll(_thinned(gaps, share, stream), shift, 0)
+        hidden = seen & (_spared(hidden, seen, stream) if axis is not None and gaps.ndim == 2 else hidden)
+        if axis is not None:
+            hidden &= (seen & ~hidden).sum(0) >= np.maximum(
+                _LEAST_KEPT * seen.sum(0), 3 if gaps.ndim == 2 else 1
+            )
+        yield hidden if axis is None else np.moveaxis(hidden, 0, axis)

@@ -1,0 +1,156 @@
+"""What values a series can take: its bounds, or the period of an angle."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..containers import Labelled
+from ..containers.meaning import Meaning
+from ..records import Record
+
+_LEAST_VALUES = 20  # to infer anything from
+_SIGNED = re.compile(
+    r"celsius|fahrenheit|°\s*[cf]\b|deg(ree)?s?[ _]*[cf]\b|^[cf]$|\(c\)|anomal|\banom\b|temp\b|temperature|"
+    r"dew|differen|change|delta|residual|return|\bnet\b|balance|elevation|ndvi|eastward|northward|"
+    r"^[uvw]\d*$|^t(air|soil|min|max|avg|mean|2m)?$"
+)
+_PERCENT = re.compile(r"%|percent|\bpct\b|^rh(um)?\b|relative humidity|^humidity$")
+_ANGLE = re.compile(r"direction|\bw?dir\b|^wd$|winddir|azimuth|bearing|heading")
+
+
+@dataclass(frozen=True)
+class Range(Record):
+    """Of one series, or of a whole grid. An angle has a ``period``, and wraps round from ``lower``."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    period: float = 0.0
+    source: str = ""  # "given", "declared" or "inferred"
+
+    def __str__(self) -> str:
+        if self.period:
+            return f"an angle of period {self.period:g}"
+        ends = [
+            f"{word} {end:g}"
+            for word, end in (("at least", self.lower), ("at most", self.upper))
+            if math.isfinite(end)
+        ]
+        return " and ".join(ends)
+
+
+def _piles_up(seen: np.ndarray, end: float) -> bool:
+    """Values crowd at ``end``, as an unbounded series' would not at its extreme."""
+    return (seen == end).sum() >= max(3, 0.002 * len(seen)) or np.mean(
+        np.abs(seen - end) < 0.05 * seen.std()
+    ) > 0.02
+
+
+def _inferred(seen: np.ndarray, meaning: Meaning) -> Range:
+    if len(seen) < 2 or seen.min() < 0 or any(map(_SIGNED.search, meaning.words)):
+        return Range()
+    if seen.max() <= 100 and any(map(_PERCENT.search, meaning.words)):
+        return Range(0.0, 100.0, source="inferred")
+    if len(seen) < _LEAST_VALUES or not seen.std() > 0:
+        return Range()
+    upper = next((end for end in (1.0, 100.0) if seen.max() <= end and _piles_up(seen, end)), math.inf)
+    # Zero must be within the data's reach, or its absence beneath zero says nothing.
+    near = seen.min() <= seen.std() or len(seen) * ndtr(-seen.mean() / seen.std()) >= 1
+    return Range(0.0, upper, source="inferred") if near or upper < math.inf else Range()
+
+
+def _automatic(seen: np.ndarray, meaning: Meaning) -> Range:
+    lower, upper = meaning.declared
+    if (
+        not len(seen)
+        or not (lower <= seen.min() and seen.max() <= upper)
+        or meaning.declared == (-math.inf, math.inf)
+    ):
+        return _inferred(seen, meaning)
+    return Range(lower, upper, source="declared")
+
+
+def _given_bounds(bounds: Any) -> Range:
+    try:
+        lower, upper = (
+            sign * math.inf if end is None else float(end) for sign, end in zip((-1, 1), bounds, strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be 'auto', False, a pair such as (0, None), or a dict of those by column; "
+            f"got {bounds!r}."
+        ) from None
+    if not lower < upper:
+        raise ValueError(f"The lower bound must be below the upper; got {bounds!r}.")
+    return Range(lower, upper, source="given")
+
+
+def _angle(seen: np.ndarray, period: Any, source: str) -> Range:
+    period = 360.0 if period is True else period
+    if not isinstance(period, int | float | np.number) or not 0 < period < math.inf:
+        raise ValueError(f"The period of an angle must be a positive number, such as 360; got {period!r}.")
+    lower = -period / 2 if len(seen) and seen.min() < 0 else 0.0
+    return Range(float(lower), float(lower + period), float(period), source)
+
+
+def _named_angle(seen: np.ndarray, meaning: Meaning) -> Range | None:
+    if not len(seen) or not any(map(_ANGLE.search, meaning.words)) or seen.min() < -180 or seen.max() > 360:
+        return None
+    if any("rad" in word.split() or "radian" in word for word in meaning.words):
+        return _angle(seen, 2 * math.pi, "inferred")
+    return _angle(seen, 360, "inferred") if np.ptp(seen) > 180 else None
+
+
+def _by_name(option: Any, meanings: Sequence[Meaning], flag: str, otherwise: Any) -> list[Any]:
+    """One setting for each series."""
+    if not isinstance(option, Mapping):
+        return [option] * len(meanings)
+    named, known = {str(name): value for name, value in option.items()}, [each.name for each in meanings]
+    unknown = [name for name in named if name not in known]
+    if unknown:
+        raise ValueError(
+            f"{flag} names {unknown[0]!r}, which is not in the data. It has: {', '.join(known)}."
+        )
+    return [named.get(name, otherwise) for name in known]
+
+
+def find_ranges(
+    data: Labelled, values: np.ndarray, bounds: Any, circular: Any, infer: bool, saved: dict[str, Range]
+) -> dict[str, Range]:
+    """By the name of each column of a table, or of a whole array. Unbounded series are left out.
+
+    A ``saved`` range stands, unless it was only inferred and this data lies outside it.
+    """
+    meanings = data.meanings
+    if isinstance(circular, str | list | tuple) and circular != "auto":
+        circular = dict.fromkeys([circular] if isinstance(circular, str) else circular, True)
+    columns = values.reshape(len(values), -1).T if len(meanings) > 1 else [values.ravel()]
+    settings = (
+        _by_name(option, meanings, flag, "auto")
+        for option, flag in ((bounds, "bounds"), (circular, "circular"))
+    )
+    found = {}
+    for meaning, column, bound, angle in zip(meanings, columns, *settings, strict=True):
+        seen = column[~np.isnan(column)]
+        automatic = isinstance(bound, str) and bound == "auto"
+        own = None
+        if angle not in ("auto", False, None):
+            own = _angle(seen, angle, "given")
+        elif not automatic and bound is not None and bound is not False:
+            own = _given_bounds(bound)
+        elif meaning.name in saved or (saved and len(meanings) == 1 == len(saved)):
+            own = saved.get(meaning.name) or next(iter(saved.values()))
+            broken = own.source != "given" and ((seen < own.lower) | (seen > own.upper)).any()
+            own = own if own.period or (automatic and not broken) else None
+        elif infer:
+            own = _named_angle(seen, meaning) if angle == "auto" else None
+            own = own or (_automatic(seen, meaning) if automatic else None)
+        if own is not None and own.source:
+            found[meaning.name] = own
+    return found

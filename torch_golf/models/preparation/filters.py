@@ -1,0 +1,93 @@
+"""Moving averages and interpolation along one axis of an array with gaps."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+_FAR = 10**6  # record lengths
+
+
+def convolve(values: Tensor, taps: Tensor, axis: int = 0) -> Tensor:
+    """With the symmetric filter whose weights at lags 0, 1, 2, ... are ``taps``. Zeros pad the ends."""
+    n = values.shape[axis]
+    taps = taps[:n]
+    if len(taps) == 1:
+        return values * taps[0]
+    size = next_fast_len(n + len(taps), real=True)
+    response = 2 * torch.fft.rfft(taps, size).real - taps[0]
+    spectrum = torch.fft.rfft(values.movedim(axis, -1), size) * response
+    return torch.fft.irfft(spectrum, size)[..., :n].movedim(-1, axis)
+
+
+def bell(width: float, like: Tensor) -> Tensor:
+    """Taps of a Gaussian with this standard deviation; 1 at lag 0."""
+    lags = torch.arange(math.floor(3 * width) + 1).to(like)
+    return torch.exp(-0.5 * (lags / max(width, 1e-9)).square())
+
+
+def local_mean(
+    sums: Tensor, counts: Tensor, taps: Tensor, axes: tuple[int, ...] = (0,), prior: float = 1e-6
+) -> Tensor:
+    """A weighted moving average, which falls to zero where the weights total less than ``prior``."""
+    for axis in axes:
+        sums, counts = convolve(sums, taps, axis), convolve(counts, taps, axis)
+    return sums / (counts.clamp_min(0) + prior)
+
+
+def fading(memory: float, like: Tensor) -> Tensor:
+    """Taps that fall by a factor of e every ``memory`` lags."""
+    return torch.exp(-torch.arange(round(6 * memory)).to(like) / memory)
+
+
+def seen_mean(values: Tensor, taps: Tensor, axes: tuple[int, ...] = (0,), prior: float = 1e-6) -> Tensor:
+    """`local_mean` of the values that are not NaN."""
+    return local_mean(values.nan_to_num(0.0), (~values.isnan()).to(values), taps, axes, prior)
+
+
+def spread_of(values: Tensor) -> Tensor:
+    """Each column's standard deviation over the values that are not NaN; 1 if it has none."""
+    spread = (values - values.nanmean(0)).square().nanmean(0).sqrt()
+    return torch.where(spread > 0, spread, 1.0)
+
+
+def persistence(values: Tensor) -> Tensor:
+    """Each column's correlation from one row to the next, about zero."""
+    return ((values[1:] * values[:-1]).nanmean(0) / values.square().nanmean(0)).nan_to_num(0.0)
+
+
+class Neighbours(NamedTuple):
+    """Down each column: the nearest values that are not NaN, and how many rows away. With none, 0 and far."""
+
+    before: Tensor
+    after: Tensor
+    rows_before: Tensor
+    rows_after: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor) -> Neighbours:
+        n, seen, blanked = len(values), ~values.isnan(), values.nan_to_num(0.0)
+        rows = torch.arange(n, device=values.device).view(-1, *[1] * (values.dim() - 1))
+        last = torch.where(seen, rows, -_FAR * n).cummax(0).values
+        following = torch.where(seen, rows, _FAR * n).flip(0).cummin(0).values.flip(0)
+        before = blanked.gather(0, last.clamp_min(0)) * (last >= 0)
+        after = blanked.gather(0, following.clamp_max(n - 1)) * (following < n)
+        return cls(before, after, (rows - last).to(values), (following - rows).to(values))
+
+    def linear(self) -> Tensor:
+        """Straight lines across the gaps, and the nearest value beyond the ends."""
+        return torch.lerp(
+            self.before, self.after, self.rows_before / (self.rows_before + self.rows_after).clamp_min(1)
+        )
+
+
+def bridge(values: Tensor) -> Tensor:
+    """Gaps filled as for a first-order autoregression with mean zero."""
+    near, memory = Neighbours.of(values), persistence(values).clamp(0.01, 0.999)
+    back, ahead = memory**near.rows_before, memory**near.rows_after
+    pulled = back * (1 - ahead**2) * near.before + ahead * (1 - back**2) * near.after
+    return torch.where(values.isnan(), pulled / (1 - (back * ahead) ** 2).clamp_min(1e-9), values)

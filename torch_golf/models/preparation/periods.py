@@ -1,0 +1,203 @@
+"""Finding cycles: those of the calendar, and any other that stands out in the spectrum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .filters import bridge, persistence, spread_of
+from .folding import WEEK, Folding, OtherCycles
+from .season import Season
+
+DAY, YEAR = 1.0, 365.2425
+_LEAST_CYCLES = 1.9
+_MOST_SLOTS = 1500
+_SMOOTH_SLOTS = 96  # for a period that is no whole number of steps
+_MOST_SEARCHED = 3
+_SAMPLED_CELLS = 2**16
+_MOST_EMPTY = 20  # slots for each row; sparser data cannot show a cycle
+
+# Evidence is in standard errors. A searched period has had many chances, so it needs more.
+_NAMED_EVIDENCE = 5.0
+_SEARCHED_EVIDENCE = 6.0
+_FEW_CYCLES = 10.0  # over their count, the more that it takes: a few wiggles are soon alike by chance
+_SEARCHED_SHARE = 0.03
+_LEAST_SHARE = 0.002  # of the variance about the slow level
+_PEAK_MARGIN = 4.0  # a peak must stand this far above the largest that noise gives, in mean powers
+_PADDING = 8
+_MOST_OVERTONE = 6
+
+
+class Evidence(NamedTuple):
+    strength: float
+    share: float
+
+
+def _evidence(folding: Folding, target: Tensor, guess: Tensor, parts: int = 4) -> Evidence:
+    """That ``guess`` predicts ``target``, with a standard error from so many ``parts`` of each cycle."""
+    guess, target = guess * ~target.isnan(), target.nan_to_num(0.0)
+    cross, power = float((guess * target).sum()), float(guess.square().sum())
+    if cross <= 0 or power <= 1e-12 * guess.numel():
+        return Evidence(0.0, 0.0)
+    scores = (guess * (target - cross / power * guess)).sum(1)
+    blocks = folding.index * min(parts, folding.slots) // folding.slots
+    error = float(scores.new_zeros(int(blocks.max()) + 1).index_add_(0, blocks, scores).norm())
+    return Evidence(cross / max(error, 1e-300), cross**2 / power / float(target.square().sum()))
+
+
+def _cycle_evidence(season: Season, times: Tensor, values: Tensor, drift: bool = True) -> Evidence:
+    """For the series together, or the one that shows it best: the rest lose nothing by it."""
+    folding = season.folding(times)
+    target = season.without_level(folding, values)
+    others = OtherCycles(folding, target)
+    steady, drifting = others.all.flatten(0, 1), (others.nearby(4.0) if drift else others.all).flatten(0, 1)
+    width = folding.widths[-1] / 2
+    guesses = [
+        folding.unfold(each)
+        for each in (steady, others.smoothed(steady, width), others.smoothed(drifting, width))
+    ]
+    found = [_evidence(folding, target, guess) for guess in guesses]
+    best = int((guesses[1] * target).nansum(0).argmax())
+    alone = _evidence(folding, target[:, best, None], guesses[1][:, best, None])
+    found.append(Evidence(alone.strength - math.log(values.shape[1]), alone.share / values.shape[1]))
+    doubt = _FEW_CYCLES / folding.cycle.unique().numel()
+    return Evidence(max(each.strength for each in found) - doubt, max(each.share for each in found))
+
+
+def _with_weeks(season: Season, times: Tensor, values: Tensor) -> Season:
+    """Tells working days from days of rest, whichever those are, if the data does."""
+    weekly = replace(season, kinds=tuple(range(WEEK)))
+    folding = weekly.folding(times)
+    if folding.cycle.unique().numel() < WEEK + 3:
+        return season
+    others = OtherCycles(folding, target := weekly.without_level(folding, values))
+    left, trials = target - folding.unfold(others.all.flatten(0, 1)), []
+    for first in range(WEEK):
+        for length in (1, 2):
+            kinds = tuple(int((day - first) % WEEK < length) for day in range(WEEK))
+            change = others.smoothed((others.alike(kinds) - others.all).flatten(0, 1), folding.widths[-1] / 2)
+            trials.append((_evidence(folding, left, folding.unfold(change), 1), kinds))
+    best, kinds = max(trials, key=lambda trial: trial[0].share)
+    return replace(season, kinds=kinds) if best.strength > _SEARCHED_EVIDENCE else season
+
+
+def season_of(period: float, step: float, times: Tensor, start: float | None = None) -> Season | None:
+    """Slots fall on the rows where they can. Weeks begin at ``start``. None if the data cannot show it."""
+    steps, first = period / step, float(times[0])
+    if steps < 1.9 or float(times[-1]) - first + step < _LEAST_CYCLES * period:
+        return None
+    whole = abs(steps - round(steps)) < 0.02 * min(steps, 1) + 0.25 * (steps < 13 and period == YEAR)
+    slots = round(steps) if whole and steps <= _MOST_SLOTS else min(round(2 * steps), _SMOOTH_SLOTS)
+    width = period / slots
+    origin = first if start is None else first - math.floor((first - start) / width + 1e-6) * width
+    season = Season(float(period), origin, slots)
+    return season if (season.folding(times).cycles - 2 * WEEK) * slots <= _MOST_EMPTY * len(times) else None
+
+
+def _peak_periods(times: Tensor, values: Tensor, step: float) -> Iterator[float]:
+    """Periods that would explain the strongest peak that stands clear of the spectrum around it."""
+    rows = ((times - times[0]) / step).round().long()
+    if not 12 <= int(rows[-1]) <= _MOST_EMPTY * len(rows):
+        return
+    even = values.new_full((int(rows[-1]) + 1, values.shape[1]), torch.nan).index_copy_(
+        0, rows, values - values.nanmean(0)
+    )
+    white = bridge(even)
+    white = white[1:] - persistence(even).clamp(0, 0.99) * white[:-1]
+    white, n = (white - white.mean(0)) / spread_of(white), len(white)
+    power = torch.fft.rfft(white, _PADDING * n, 0).abs().square().mean(1).cpu().numpy()
+    coarse = power[::_PADDING]
+    knots = np.unique(np.geomspace(1, len(coarse) - 1, 40).round().astype(int))
+    floor = [np.median(coarse[max(1, min(k * 2 // 3, k - 8)) : max(k * 3 // 2, k + 12)]) for k in knots]
+    height = power / (
+        np.interp(np.arange(len(power)) / _PADDING, knots, floor) / math.log(2) + 1e-9 * power.max() + 1e-300
+    )
+    lowest = round(2.8 * _PADDING)
+    clear = (height > math.log(n / 2) + _PEAK_MARGIN) & (np.arange(len(power)) >= lowest)
+    if not clear.any():
+        return
+    # Undo the whitening, which favours overtones.
+    peak = int((clear * power / np.maximum(np.arange(len(power)), 1) ** 2).argmax())
+    peak += int(power[peak : peak + _PADDING].argmax())
+    for multiple in range(1, _MOST_OVERTONE + 1):
+        # The peak may itself be an overtone, if there are clear peaks between its own.
+        between = [round(peak * k / multiple) for k in range(1, 3 * multiple) if math.gcd(k, multiple) == 1]
+        if multiple > 1 and (
+            peak / multiple < lowest or not any(clear[max(at - 3, 0) : at + 4].any() for at in between)
+        ):
+            continue
+        # Each fundamental is tuned to where its overtones are strongest together.
+        fundamentals = (peak + np.linspace(-3, 3, 121)) / multiple
+        overtones = fundamentals[:, None] * np.arange(1, 13)
+        strength = np.interp(overtones, np.arange(len(power)), power * (height > 3), right=0.0).sum(1)
+        steps = _PADDING * n / fundamentals[strength.argmax()]
+        slip = abs(steps - round(steps)) * n / steps  # in steps, over the whole record
+        yield step * (round(steps) if slip < max(0.5, 0.04 * steps) else steps)
+
+
+def _searched(times: Tensor, values: Tensor, step: float, known: list[Season]) -> Season | None:
+    best, best_share = None, _SEARCHED_SHARE
+    for period in _peak_periods(times, values, step):
+        season = season_of(period, step, times)
+        if season is None or any(abs(period / other.period - 1) < 0.02 for other in known):
+            continue
+        # What a drifting cycle leaves behind can look like another, so a further one must be steady.
+        strength, share = _cycle_evidence(season, times, values, drift=not known)
+        if strength > _SEARCHED_EVIDENCE and share > best_share:
+            best, best_share = (
+                replace(season, share=share),
+                share + 0.1 * (1 - share),
+            )  # a longer period must do clearly better
+    return best
+
+
+def find_seasons(
+    times: Tensor, values: Tensor, monday: float | None, periods: tuple[float, ...] | None
+) -> list[Season]:
+    """Unweighted seasons of ``[n, p]`` standardised values at rising times.
+
+    Args:
+        monday: the time of some Monday's midnight, if the times are days of the calendar.
+        periods: take these, in place of a search.
+    """
+    steps = times.diff()
+    if not (steps > 0).any():
+        return []
+    step = float(steps[steps > 0].median())
+    values = values[:, :: max(1, min(values.numel() // _SAMPLED_CELLS, values.shape[1] // 12))]
+    seasons: list[Season] = []
+
+    def accept(season: Season, weeks: bool) -> None:
+        nonlocal values
+        season = _with_weeks(season, times, values) if weeks else season
+        seasons.append(season)
+        values = values - season.fitted(times, values, True).profile(times, values)
+
+    for period in sorted(
+        periods if periods is not None else () if monday is None else (DAY, WEEK * DAY, YEAR)
+    ):
+        season = season_of(period, step, times, monday)
+        if season is None and periods is not None:
+            raise ValueError(
+                f"A cycle of {period:g} needs two whole periods of data, and two rows in each. Leave it out."
+            )
+        if season is None or any(each.kinds and each.period * WEEK == period for each in seasons):
+            continue
+        strength, share = (math.inf, 1.0) if periods is not None else _cycle_evidence(season, times, values)
+        if strength > _NAMED_EVIDENCE and share > _LEAST_SHARE:
+            accept(
+                replace(season, share=share),
+                period * WEEK in periods if periods is not None else period == DAY,
+            )
+    for _ in range(_MOST_SEARCHED if periods is None else 0):
+        season = _searched(times, values, step, seasons)
+        if season is None:
+            break
+        accept(season, monday is None)
+    return seasons
