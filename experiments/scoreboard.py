@@ -31,7 +31,9 @@ def rmse(case: xr.Dataset, filled: Any) -> float:
     """In standard deviations, where the series have different units."""
     truth = case.truth.values.astype(float)
     scale = np.nanstd(truth, axis=0) if case.attrs.get("mixed_units") else 1.0
-    return float(np.sqrt(np.mean(((np.asarray(filled, float) - truth) / scale)[case.hidden.values > 0] ** 2)))
+    return float(
+        np.sqrt(np.nanmean(((np.asarray(filled, float) - truth) / scale)[case.hidden.values > 0] ** 2))
+    )
 
 
 def score(case: xr.Dataset) -> dict[str, float]:
@@ -41,12 +43,12 @@ def score(case: xr.Dataset) -> dict[str, float]:
         result = tg.fill(data, **options)
         filled = np.asarray(result.filled, float)
     found, truth = {"rmse": rmse(case, filled), "cpu": time.process_time() - began}, case.truth.values
-    hidden = case.hidden.values > 0
+    hidden = (case.hidden.values > 0) & ~np.isnan(filled)
     for level in (50, 95):
         lower, upper = (np.asarray(end, float) for end in result.interval(level / 100))
         found[f"cover {level}"] = ((lower <= truth) & (truth <= upper))[hidden & (truth != 0)].mean()
     impossible = (filled < case.attrs.get("lower", -np.inf)) | (filled > case.attrs.get("upper", np.inf))
-    return found | {"impossible": impossible[hidden].sum()}
+    return found | {"impossible": impossible[hidden].sum(), "unfilled": int(case.hidden.sum() - hidden.sum())}
 
 
 def suite(cases: list[str]) -> Rows:
