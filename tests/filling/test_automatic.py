@@ -153,6 +153,33 @@ def test_nights_are_exact_zeros_and_nothing_is_negative():
     assert upper[night].mean() < 0.1 * upper[result.was_filled & (hours % 24 == 12)].mean()
 
 
+def test_dry_spells_stay_dry():
+    truth = hourly((4 * np.maximum(wander(4000, memory=0.92) - 1.1, 0) ** 1.7).round(1))
+    gappy = with_gaps(truth, 4, 23)
+    result = tg.fill(gappy, outliers=False)
+    straight = (gappy.interpolate() - truth)[result.was_filled]
+    assert rmse(result, truth) < 1.05 * np.sqrt((straight**2).mean())
+    assert result.filled[result.was_filled].mean() == pytest.approx(truth[result.was_filled].mean(), rel=0.35)
+
+
+def test_a_cycle_shows_through_a_steep_trend_in_three_periods():
+    months = np.arange(36)
+    truth = np.sin(np.pi * months / 6) + 0.2 * months + 0.1 * wander(36, memory=0.0)
+    series = pd.Series(truth, pd.date_range("2020", periods=36, freq="MS"))
+    assert "yearly cycle, trend" in repr(tg.fill(with_gaps(series, 2, 15), **QUICK))
+
+
+def test_columns_that_hardly_vary_do_not_derail_the_fit():
+    truth = pd.DataFrame(
+        {"a": np.arange(300) == 299, "b": wander(300), "c": np.arange(300) < 150}, dtype=float
+    )
+    hidden = np.random.default_rng(0).random((300, 3)) < 0.12
+    hidden[150:162], hidden[-1] = True, False
+    result = tg.fill(truth.mask(hidden), check=False)
+    assert (result.filled - truth).abs().max().max() < 3
+    assert result.std.max().max() < 2
+
+
 def test_bounds_are_inferred_declared_ruled_out_or_given():
     base = np.abs(wander(200))
     table = with_gaps(pd.DataFrame({"flow": base, "temp_celsius": np.abs(wander(200, 1))}))

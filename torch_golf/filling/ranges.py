@@ -52,8 +52,12 @@ def _piles_up(seen: np.ndarray, end: float) -> bool:
     ) > 0.02
 
 
+def _unsigned(seen: np.ndarray, meaning: Meaning) -> bool:
+    return len(seen) > 1 and seen.min() >= 0 and not any(map(_SIGNED.search, meaning.words))
+
+
 def _inferred(seen: np.ndarray, meaning: Meaning) -> Range:
-    if len(seen) < 2 or seen.min() < 0 or any(map(_SIGNED.search, meaning.words)):
+    if not _unsigned(seen, meaning):
         return Range()
     if seen.max() <= 100 and any(map(_PERCENT.search, meaning.words)):
         return Range(0.0, 100.0, source="inferred")
@@ -135,7 +139,7 @@ def find_ranges(
         _by_name(option, meanings, flag, "auto")
         for option, flag in ((bounds, "bounds"), (circular, "circular"))
     )
-    found = {}
+    found, undecided = {}, []
     for meaning, column, bound, angle in zip(meanings, columns, *settings, strict=True):
         seen = column[~np.isnan(column)]
         automatic = isinstance(bound, str) and bound == "auto"
@@ -153,4 +157,9 @@ def find_ranges(
             own = own or (_automatic(seen, meaning) if automatic else None)
         if own is not None and own.source:
             found[meaning.name] = own
+        elif infer and automatic and _unsigned(seen, meaning):
+            undecided.append(meaning.name)
+    # Where most of a table is plainly non-negative, so is the rest of it that might be.
+    if 2 * sum(each.lower == 0 and not each.period for each in found.values()) > len(meanings):
+        found |= dict.fromkeys(undecided, Range(0.0, source="inferred"))
     return found

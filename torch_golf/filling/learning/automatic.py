@@ -21,29 +21,39 @@ from ...models.data import Data
 from ...models.likelihood.orthogonal import OrthogonalModel
 from ...models.likelihood.parts import Parameter
 from ...models.preparation import Preparation, Warp
+from ...models.preparation.filters import bridge, persistence
+from ...models.preparation.levels import smooth_in_space
+from ...models.preparation.regressions import regressed
 from ...models.preparation.warp import likeliest_warp
 from ...records import leaves
-from .check import LEAST_CASES, Correction, Scoring, Trial, learn_correction, trial_of
+from .check import Correction, learn_correction
 from .features import Cases, Surroundings, usual_step
 from .folds import folds
 from .quiet import quieted
 from .relations import Relations
+from .trials import Scoring, Trial, trial_of
 
-_TRIAL_CELLS = 2**16  # candidates are fitted on a window of this size
-_TRIAL_STEPS = 3
-_TRIAL_DRAWS = 4
+_TRIAL_CELLS = 2**17  # over all the folds on which candidates are compared
+_TRIAL_CASES = 100
 _FOLD_DRAWS = 16
 _ROUGH = 0.03  # of a posterior standard deviation: the error allowed in a trial's solves
 _CLEAR_WARP = 0.1  # log likelihood for each cell: a smaller gain is put to the test
 _CLEAR_CYCLE = 0.3  # share of the variance, likewise
-_MARGIN = 0.99  # what a simpler candidate must bring the error down to
+_FAINT_CYCLE = 0.02  # in a table, a fainter one's profile adds more noise between the series than it removes
+_MARGIN = 0.99  # a ratio of errors that is more than chance
 _WANTED_CASES = 100_000
 _FOLD_CELLS = 6e5  # conditioned on, over all folds
 _MOST_FOLDS = 8
 _FACTORING = 1e8  # nanoseconds over all folds, where each needs a factorisation
-_CELLS_PER_PARAMETER = 100  # with fewer, a model that has seen the hidden cells would flatter itself
+_CELLS_PER_PARAMETER = 20  # with fewer, a model that has seen the hidden cells would flatter itself
 _REFITTED_FOLDS = 4
+_REFITTED_STEPS = 6
 _REFITTED_CASES = 5000
+
+
+Doubt = tuple[
+    Callable[[Preparation], Preparation], float
+]  # a simplification, and the error ratio it must beat
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,18 @@ def surroundings(model: OrthogonalModel, seed: Seed) -> Surroundings:
     return Surroundings(model, mean, factor * sd)
 
 
+def _stand_in(values: Tensor, shape: torch.Size, preparation: Preparation) -> Tensor:
+    """``[n, p]`` anomalies, filled by interpolation and regression."""
+    if preparation.separate:
+        return regressed(values, bridge(values) if preparation.is_timed else values.nan_to_num(0.0))
+    if not preparation.is_timed:
+        return smooth_in_space(values.view(1, *shape))[0].flatten(1)
+    cube = values.view(shape).movedim(preparation.axis, 0)
+    along = bridge(cube)
+    beside = (along.roll(1, 0) + along.roll(-1, 0)) / 2 * persistence(cube.reshape(len(cube), -1)).mean()
+    return (beside + smooth_in_space(cube - beside)).movedim(0, preparation.axis).flatten(1)
+
+
 @dataclass(frozen=True)
 class Automatic:
     """``model`` is unfitted."""
@@ -103,7 +125,7 @@ class Automatic:
         plain = replace(self._prepared(warp), has_levels=first.has_levels, follows_year=first.follows_year)
         return plain.with_seasons(self.data, first.seasons) if plain.is_timed else plain
 
-    def _propose(self) -> tuple[Preparation, list[Callable[[Preparation], Preparation]]]:
+    def _propose(self) -> tuple[Preparation, list[Doubt]]:
         """The likeliest preparation, and the simplifications that are worth a trial."""
         brief, values = self.brief, self.data.values
         warp, gain = (
@@ -112,18 +134,23 @@ class Automatic:
         first = self._prepared(warp)
         if first.is_timed:
             first = first.searched(self.data, brief.monday, brief.periods)
-        doubts: list[Callable[[Preparation], Preparation]] = []
+        if brief.separate and values.shape[1] > 1 and brief.periods is None:
+            seasons = tuple(each for each in first.seasons if each.share > _FAINT_CYCLE)
+            first = first if len(seasons) == len(first.seasons) else first.with_seasons(self.data, seasons)
+        doubts: list[Doubt] = []
         if warp is not None and bool((warp.power == 0).any()):
-            doubts.append(lambda best: self._rewarped(best, warp.milder()))
+            doubts.append((lambda best: self._rewarped(best, warp.milder()), 1 / _MARGIN))
         if warp is not None and (gain < _CLEAR_WARP or (brief.separate and values.shape[1] > 1)):
-            doubts.append(lambda best: self._rewarped(best, None))
+            doubts.append((lambda best: self._rewarped(best, None), _MARGIN))
         weak = [season.period for season in first.seasons if season.share < _CLEAR_CYCLE]
         if weak and brief.periods is None and values[0].numel() > 1:
-            doubts.append(
-                lambda best: best.with_seasons(
+
+            def stronger(best: Preparation) -> Preparation:
+                return best.with_seasons(
                     self.data, tuple(each for each in best.seasons if each.period not in weak)
                 )
-            )
+
+            doubts.append((stronger, _MARGIN))
         return first, doubts
 
     def _folds(self, preparation: Preparation) -> Iterator[Tensor]:
@@ -141,45 +168,43 @@ class Automatic:
             self.data, values=self.data.values.masked_fill(hidden.view_as(self.data.values), torch.nan)
         )
 
-    def _quick_fit(self, preparation: Preparation, data: Data, steps: int, draws: int) -> OrthogonalModel:
+    def _refitted(self, preparation: Preparation, data: Data) -> OrthogonalModel:
         model = copy.copy(self.model)
-        model.max_steps, model.draws = min(steps, model.max_steps), draws
+        model.max_steps = min(_REFITTED_STEPS, model.max_steps)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             return model._learn(data, preparation, 0, False)
 
-    def _window(self, hidden: Tensor) -> tuple[slice, ...]:
-        """A stretch of the first axis, where most cells are hidden."""
-        rows = max(_TRIAL_CELLS // hidden.shape[1], 60)
-        totals = hidden.sum(1).cumsum(0)
-        start = int((totals[rows:] - totals[:-rows]).argmax()) + 1 if rows < len(totals) else 0
-        return (slice(start, start + rows), *[slice(None)] * (self.data.values.dim() - 1))
-
-    def _trial_error(self, preparation: Preparation, hidden: Tensor) -> float:
-        model, window = copy.copy(self.model), self._window(hidden)
-        model.max_steps, model.draws = min(_TRIAL_STEPS, model.max_steps), _TRIAL_DRAWS
+    def _trial_errors(self, preparation: Preparation, hidden: Tensor) -> Tensor:
+        """Of a quick stand-in for the model. A short fit of the model itself is slower, and less steady."""
+        model = copy.copy(self.model)
         model._adopt(self._without(hidden), preparation)
+        mean = _stand_in(model._values, self.data.values.shape, preparation)
+        around = Surroundings(model, mean, torch.ones_like(mean))
+        trial = trial_of(around, hidden, self.data.values.flatten(1))
         scoring = Scoring(model, self.brief.limits, self.brief.undo)
-        model = model._window(window)
-        with warnings.catch_warnings(), torch.no_grad():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            model._fit(as_generator(0, hidden.device), False)
-        trial = trial_of(surroundings(model, 0), hidden[window[0]], self.data.values.flatten(1)[window[0]])
-        # Between the absolute and the squared error, so that one rare miss does not decide.
-        return float(
-            (scoring.errors(trial) / scoring.units(trial, fair=True)).abs().pow(1.5).mean() ** (1 / 1.5)
-        )
+        misses = (scoring.warp_of(trial)[0](trial.truth) - trial.mean) / trial.sd
+        trial = trial._replace(sd=trial.sd * misses.abs().mean() * (math.pi / 2) ** 0.5)
+        return scoring.errors(trial) / scoring.units(trial, fair=True)
+
+    def _trial_error(self, preparation: Preparation, masks: list[Tensor]) -> float:
+        """Between the absolute and the squared error, so that one rare miss does not decide."""
+        errors = torch.cat([self._trial_errors(preparation, hidden) for hidden in masks])
+        return float(errors.abs().pow(1.5).mean() ** (1 / 1.5))
 
     def choose(self) -> Preparation:
         best, doubts = self._propose()
-        hidden = next(self._folds(best))
-        if not doubts or not self.brief.check or hidden.sum() < 10 * LEAST_CASES:
+        if not doubts or not self.brief.check:
             return best
-        least = self._trial_error(best, hidden)
-        for simplify in doubts:
+        count = min(max(round(_TRIAL_CELLS / self.data.values.numel()), 1), _MOST_FOLDS)
+        masks = list(filter(torch.Tensor.any, islice(self._folds(best), count)))
+        if sum(int(hidden.sum()) for hidden in masks) < _TRIAL_CASES:
+            return best
+        least = self._trial_error(best, masks)
+        for simplify, margin in doubts:
             candidate = simplify(best)
-            error = self._trial_error(candidate, hidden)
-            if error < _MARGIN * least or math.isnan(least):
+            error = self._trial_error(candidate, masks)
+            if error < margin * least or math.isnan(least):
                 best, least = candidate, error
         return best
 
@@ -198,11 +223,11 @@ class Automatic:
             most = min(most, max(int(_FACTORING / (option.cost + 1)), 1))
         for hidden in islice(filter(torch.Tensor.any, islice(self._folds(preparation), 3 * most)), most):
             if refit:
-                model = self._quick_fit(preparation, self._without(hidden), fitted.max_steps, _FOLD_DRAWS)
+                model = self._refitted(preparation, self._without(hidden))
                 model._records["step"] = fitted._records["step"]
             else:
                 model = fitted._with_data(self._without(hidden))
-                model.draws = min(_FOLD_DRAWS, fitted.draws)
+            model.draws = min(_FOLD_DRAWS, fitted.draws)
             around = surroundings(model, int(self._stream.integers(2**62)))
             yield trial_of(around, hidden, truth), around.cases(hidden, around.relations())
             count += int(hidden.sum())

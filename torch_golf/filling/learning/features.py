@@ -22,6 +22,7 @@ _LEAST_SIZE = 0.02  # of the usual size; keeps logarithms finite where nothing m
 _PRIOR_ROWS = 0.3
 _NEAR, _FAR = 3.0, 30.0  # rows over which roughness is measured
 _RECENT = 12.0  # rows over which a level is
+_STRANGE = 8.0  # standard deviations: nothing has been learned about data so far from the model's
 _REACH, _SPARSE = 4.0, 0.15  # a width in cells, and the share of them that must be observed for a full say
 
 
@@ -208,6 +209,7 @@ class Surroundings:
         offsets = (gathered([torch.zeros_like(self.mean), *opinions]) - mean) / sd
         # Deep in a cloud the features say nothing, and a shift would print their windows on the map.
         say = torch.ones_like(sd) if self._preparation.separate else gathered([self._nearness])
+        say = say / (1 + (mean / _STRANGE) ** 4)
         described = torch.cat(
             [sd.log(), mean, gathered([self._level, self._whole, *features]), offsets.asinh()], 1
         )

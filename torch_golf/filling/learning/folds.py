@@ -5,22 +5,40 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 _SHARE = 0.15  # of the observed cells, in one fold
 _MOST_SHIFTS = 40
+_TOGETHER, _MOST_COMPARED = 0.2, 1000  # a correlation between columns' gaps, and a count of columns
 _LEAST_KEPT = 0.3  # of each series' observed cells
 _SPARED = 0.7  # likewise, where another series can take its place
+_AMPLE = 500  # cells: a series that keeps so many needs no sparing
 
 
-def _thinned(gaps: np.ndarray, share: float, stream: np.random.Generator) -> np.ndarray:
-    """A share of the runs along the first axis. Runs that start together stay or go together."""
+def _companies(gaps: np.ndarray) -> np.ndarray:
+    """A label for each column of a table, shared by those that fail together more than by chance."""
+    if gaps.ndim > 2 or gaps.shape[1] > _MOST_COMPARED:
+        return np.zeros(gaps.shape[1:], int)
+    centred = gaps - gaps.mean(0)
+    centred /= np.linalg.norm(centred, axis=0) + 1e-9
+    runs = (np.diff(gaps, axis=0) != 0).sum(0) / 2
+    chance = 3 / np.sqrt(np.minimum.outer(runs, runs) + 1)
+    return connected_components(centred.T @ centred > np.minimum(_TOGETHER + chance, 0.95))[1]
+
+
+def _thinned(
+    gaps: np.ndarray, companies: np.ndarray, share: float, stream: np.random.Generator
+) -> np.ndarray:
+    """A share of the runs along the first axis. Those of one company that start together stay together."""
     if share >= 1:
         return gaps
     steps = np.arange(len(gaps)).reshape(-1, *[1] * (gaps.ndim - 1))
     starts = np.maximum.accumulate(np.where(gaps, 0, steps + 1), 0)
     if gaps.ndim > 2:  # a cloud must stay whole, so keep whole steps, several at a time
         starts = np.broadcast_to(steps // max(1, len(gaps) // 24), gaps.shape)
-    return gaps & (stream.permutation(len(gaps) + 1) < share * (len(gaps) + 1))[starts]
+    count = int(starts.max()) + 1
+    kept = stream.permutation(count) < share * count
+    return gaps & kept[(starts + stream.integers(count, size=companies.max() + 1)[companies]) % count]
 
 
 def _patches(gaps: np.ndarray, share: float, stream: np.random.Generator) -> np.ndarray:
@@ -37,7 +55,7 @@ def _spared(hidden: np.ndarray, seen: np.ndarray, stream: np.random.Generator) -
 
     Otherwise a long gap would be imitated in a record far shorter than the one that fills it.
     """
-    hidden, needed = hidden.copy(), _SPARED * seen.sum(0)
+    hidden, needed = hidden.copy(), np.minimum(_SPARED * seen.sum(0), _AMPLE)
     for column in np.flatnonzero((seen & ~hidden).sum(0) < needed):
         kept = (seen & ~hidden & ~hidden[:, column, None]).sum(0)
         fuller = np.flatnonzero(kept >= np.maximum(needed[column], _LEAST_KEPT * seen.sum(0)))
@@ -63,6 +81,7 @@ def folds(
         gaps = stream.random(gaps.shape) < _SHARE
     size, density = len(gaps), gaps.sum() / (gaps | free).sum()
     cycle = cycle if 6 * cycle <= size else 1
+    companies = _companies(gaps if axis is not None else gaps[..., None])
     while True:
         hidden, share = np.zeros_like(gaps), min(1.0, _SHARE / density)
         for _ in range(min(_MOST_SHIFTS, max(1, int(_SHARE / density)))):
@@ -71,7 +90,7 @@ def folds(
                 hidden |= _patches(np.roll(gaps, shifts, range(gaps.ndim)), share, stream)
             else:
                 shift = cycle * stream.integers(1, max(2, size // cycle))
-                hidden |= np.roll(_thinned(gaps, share, stream), shift, 0)
+                hidden |= np.roll(_thinned(gaps, companies, share, stream), shift, 0)
         hidden = seen & (_spared(hidden, seen, stream) if axis is not None and gaps.ndim == 2 else hidden)
         if axis is not None:
             hidden &= (seen & ~hidden).sum(0) >= np.maximum(

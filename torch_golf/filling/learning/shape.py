@@ -13,6 +13,7 @@ from ...records import Record
 _KNOTS = np.array([-2.807, -1.96, -1.282, -0.674, 0.0, 0.674, 1.282, 1.96, 2.807])  # normal scores
 _PRIOR_CASES = 15  # the model's own error bars count as so many independent hidden cells
 _SHAPE_CASES = 60  # and a Gaussian shape as so many
+_TAIL_RATIOS = (1.43, 2.34)
 _FARTHEST = 1e6
 _PLAIN = 0.1  # knots within this share of a Gaussian's are Gaussian, as are those within chance
 
@@ -51,10 +52,10 @@ class Shape(Record):
         if np.abs(found[inner] / _KNOTS[inner] - 1).max() < max(_PLAIN, 3 / independent**0.5):
             return cls(tuple((_KNOTS * (scale * wide) ** (trust / 2)).tolist()))
         share = independent / (independent + _SHAPE_CASES)
-        # Too few cases leave the far tails unseen, so those are never thinner than the next knot implies.
-        found[[0, -1]] = np.sign(_KNOTS[[0, -1]]) * np.maximum(
-            np.abs(found[[0, -1]]), np.abs(found[[1, -2]]) * _KNOTS[-1] / _KNOTS[-2]
-        )
+        # Few cases reach the far tails, so those are held between what the next knots imply for a Gaussian,
+        # and for Student's t with three degrees of freedom.
+        next_in = found[[1, -2]]
+        found[[0, -1]] = next_in * np.clip(found[[0, -1]] / (next_in + 1e-300), *_TAIL_RATIOS)
         knots = (share * found * scale + (1 - share) * _KNOTS * wide) * wide ** (trust - 1)
         # The mean stays where the model put it.
         return cls(tuple((knots - WEIGHTS @ cls(tuple(knots))(SCORES)).tolist()))

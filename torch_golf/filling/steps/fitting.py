@@ -31,7 +31,7 @@ from .layout import Layout
 from .transforms import Transform
 
 _SPECTRAL_ROWS = 100  # in a shorter table the exact likelihood is as quick
-_TABLE_TOLERANCE, _GRID_TOLERANCE = 2e-3, 3e-4  # beyond this, a table's many loadings only fit noise
+_TABLE_TOLERANCE, _GRID_TOLERANCE = 7e-4, 3e-4  # beyond this, a table's many loadings only fit noise
 # Two smooth terms can give a scene an isotropic spectrum. With a rough one, the coarsest factors take
 # up fine detail along the filtered axis, which runs through large gaps as stripes.
 _SCENE_SMOOTHNESS = (1.5, 1.5)

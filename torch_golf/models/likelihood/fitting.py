@@ -19,6 +19,7 @@ from .problem import Expectation, Problem
 GRADIENT_STEPS = 10  # for each step that EM is allowed
 _CHEAP = 2e7  # nanoseconds for an exact likelihood; above it, EM's few factorisations beat the search's many
 _M_STEPS = 15  # at most, in one M step
+_WARM_STEPS = 60
 _M_SHARE = 0.05  # an M step ends when its last moves add less than this share of its gain
 
 
@@ -84,7 +85,7 @@ class Fit:
             loss = self._loss(lambda parts: [each(parts) for each in losses])
             return search.minimise(loss, self.tolerance / 10, _M_STEPS, share=_M_SHARE, patience=2)[0]
 
-        steps, converged = accelerated_em(search.position, step, self.tolerance, self.max_steps, bar)
+        steps, converged = accelerated_em(search, step, self.tolerance, self.max_steps, bar)
         iterations = sum(expect.iterations for expect in expectations)
         return {
             "method": "Monte Carlo EM",
@@ -93,7 +94,15 @@ class Fit:
             "solver_iterations": iterations,
         }
 
-    def run(self, start: Parts, generator: torch.Generator, bar: Any) -> tuple[Parts, dict[str, Any]]:
+    def _warm_up(self, search: Search[Parts], completion: Tensor | None) -> None:
+        """EM forgets a poor start slowly, since its completions inherit it. A rough completion does not."""
+        if completion is not None:
+            loss = self.problems[0].spectral_loss(search.parts, completion[None], False)
+            search.minimise(self._loss(lambda parts: [loss(parts)]), self.tolerance, _WARM_STEPS, patience=3)
+
+    def run(
+        self, start: Parts, generator: torch.Generator, bar: Any, rough: Callable[[], Tensor | None]
+    ) -> tuple[Parts, dict[str, Any]]:
         """The learned parts, and a report."""
         if self.method == "spectral":  # a kernel's eigenvectors hardly depend on its lengthscale
             start = replace(
@@ -103,6 +112,8 @@ class Fit:
                 ),
             )
         search = Search(start)
+        if self.method == "spectral":
+            self._warm_up(search, rough())
         report = (
             self._gradients(search, bar)
             if self._by_gradients(start)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...linalg.eigen import safe_eigh
 from ...statespace.form import matern_form
 from ..data import Data
+from ..preparation.regressions import regressed
 from .orthogonal import OrthogonalModel
 from .parts import Matern, Mean, Offset
 
@@ -74,7 +75,13 @@ class LearnedModel(OrthogonalModel):
 
     @cached_property
     def _interpolated(self) -> Tensor:
-        return interpolate(self._values, self._data.inputs) if len(self._cells) else self._values
+        if not len(self._cells):
+            return self._values
+        filled = interpolate(self._values, self._data.inputs)
+        return regressed(self._values, filled) if self.method == "spectral" else filled
+
+    def _rough_completion(self) -> Tensor | None:
+        return self._interpolated
 
     def _start_matern(self, series: Tensor, noise: float) -> Matern:
         return Matern.start(self.nu, series, self._problem.inputs, self._state["unit.0"], noise)

@@ -16,6 +16,7 @@ from .parts import Parameter
 
 _MEMORY = 4  # past EM steps used for extrapolation
 _DRIFT_GAIN = 0.01  # per cell
+_SETBACK = 0.2  # per cell: a leap that raises the loss by more is taken back
 _MAX_LEAP = 10.0  # an extrapolation may be this many times as long as the plain step
 
 
@@ -32,6 +33,7 @@ class Search(Generic[Tree]):
             tolerance_grad=1e-12, tolerance_change=1e-14,
         )  # fmt: skip
         self.evaluations = 0
+        self.loss = math.inf  # where the last search ended
 
     def _at(self, position: Tensor) -> Tree:
         moves = iter(position.split(self._sizes))
@@ -46,6 +48,10 @@ class Search(Generic[Tree]):
     @property
     def parts(self) -> Tree:
         return self._at(self.position.detach())
+
+    def forget(self) -> None:
+        """The curvature."""
+        self._optimiser.state.clear()
 
     def minimise(
         self,
@@ -85,33 +91,40 @@ class Search(Generic[Tree]):
         state = self._optimiser.state[self.position]
         if "t" in state:
             state["t"] = 0.0  # the loss has changed, so the last step says nothing about its curvature
-        first = current = float(closure())
+        first = self.loss = float(closure())
         quiet = 0
         for _ in range(max_steps):
             self._optimiser.step(closure)
-            previous, current = current, float(closure())
-            quiet = quiet + 1 if previous - current < max(tolerance, share * (first - current)) else 0
+            previous, self.loss = self.loss, float(closure())
+            quiet = quiet + 1 if previous - self.loss < max(tolerance, share * (first - self.loss)) else 0
             if bar is not None:
                 bar.update()
             if quiet == patience:
-                return first - current, True
-        return first - current, False
+                return first - self.loss, True
+        return first - self.loss, False
 
 
 def accelerated_em(
-    position: Tensor, step: Callable[[], float], tolerance: float, max_steps: int, bar: Any
+    search: Search[Any], step: Callable[[], float], tolerance: float, max_steps: int, bar: Any
 ) -> tuple[int, bool]:
-    """Iterate ``step``, which moves ``position`` in place and returns its gain, with Anderson mixing.
+    """Iterate ``step``, which moves the ``search`` and returns its gain, with Anderson mixing.
 
     Stops when two steps running gain less than ``tolerance``. Returns the count and whether it did.
     """
+    last = search.position.detach().clone()  # the end of the last plain step
     ends: list[Tensor] = []
     moves: list[Tensor] = []
-    quiet, previous, stride = 0, math.inf, 0.0
+    position, quiet, previous, stride, level = search.position, 0, math.inf, 0.0, math.inf
     for count in range(1, max_steps + 1):
         before = position.detach().clone()
         gain = step()
         bar.update()
+        if search.loss + gain > level + _SETBACK and not torch.equal(before, last):
+            position.data.copy_(last)  # the leap landed somewhere far worse
+            search.forget()
+            ends, moves, stride, level = [last], moves[-1:], 0.0, math.inf
+            continue
+        level, last = search.loss, position.detach().clone()
         quiet = quiet + 1 if gain < tolerance else 0
         if quiet == 2:
             return count, True

@@ -66,6 +66,10 @@ class OrthogonalModel(Model):
     @abstractmethod
     def _start_mean(self) -> Mean: ...
 
+    def _rough_completion(self) -> Tensor | None:
+        """``[n, p]``, if the model has a quick way to fill its gaps."""
+        return None
+
     def _gap_order(self) -> Tensor:
         return self._values.isnan().flatten().nonzero()[:, 0]
 
@@ -114,7 +118,7 @@ class OrthogonalModel(Model):
         name, start = type(self).__name__, pieces[0]._start()
         fit = Fit([piece._problem for piece in pieces], self.method, self.tolerance, self.max_steps)
         with progress_bar(progress, f"fitting {name}") as bar:
-            parts, report = fit.run(start, generator, bar)
+            parts, report = fit.run(start, generator, bar, pieces[0]._rough_completion)
         self.report |= report
         if not report["converged"]:
             warn_unconverged(name, report.get("steps", GRADIENT_STEPS * self.max_steps))

@@ -25,7 +25,7 @@ class Folding:
     """
 
     def __init__(self, times: Tensor, period: float, origin: float, slots: int) -> None:
-        self.slots = slots
+        self.times, self.slots = times, slots
         position = (times - origin) * (slots / period)
         lower = (position + 1e-4).floor()
         self._upper_share = (position - lower).clamp_min(0)[:, None]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import map_coordinates
 from torch import Tensor
 
 from .filters import bridge, persistence, spread_of
@@ -29,6 +30,7 @@ _SEARCHED_EVIDENCE = 6.0
 _FEW_CYCLES = 10.0  # over their count, the more that it takes: a few wiggles are soon alike by chance
 _SEARCHED_SHARE = 0.03
 _LEAST_SHARE = 0.002  # of the variance about the slow level
+_DILUTION = 8  # the share in one series is divided by the count of all, up to this
 _PEAK_MARGIN = 4.0  # a peak must stand this far above the largest that noise gives, in mean powers
 _PADDING = 8
 _MOST_OVERTONE = 6
@@ -65,9 +67,12 @@ def _cycle_evidence(season: Season, times: Tensor, values: Tensor, drift: bool =
     found = [_evidence(folding, target, guess) for guess in guesses]
     best = int((guesses[1] * target).nansum(0).argmax())
     alone = _evidence(folding, target[:, best, None], guesses[1][:, best, None])
-    found.append(Evidence(alone.strength - math.log(values.shape[1]), alone.share / values.shape[1]))
-    doubt = _FEW_CYCLES / folding.cycle.unique().numel()
-    return Evidence(max(each.strength for each in found) - doubt, max(each.share for each in found))
+    found.append(
+        Evidence(alone.strength - math.log(values.shape[1]), alone.share / min(values.shape[1], _DILUTION))
+    )
+    share = max(each.share for each in found)
+    doubt = _FEW_CYCLES / folding.cycle.unique().numel() * min(1.0, 2 * (1 - share))
+    return Evidence(max(each.strength for each in found) - doubt, share)
 
 
 def _with_weeks(season: Season, times: Tensor, values: Tensor) -> Season:
@@ -135,7 +140,8 @@ def _peak_periods(times: Tensor, values: Tensor, step: float) -> Iterator[float]
         # Each fundamental is tuned to where its overtones are strongest together.
         fundamentals = (peak + np.linspace(-3, 3, 121)) / multiple
         overtones = fundamentals[:, None] * np.arange(1, 13)
-        strength = np.interp(overtones, np.arange(len(power)), power * (height > 3), right=0.0).sum(1)
+        stands_out = np.interp(overtones, np.arange(len(power)), height, right=0.0) > 3
+        strength = (map_coordinates(power, overtones[None], mode="nearest") * stands_out).sum(1)
         steps = _PADDING * n / fundamentals[strength.argmax()]
         slip = abs(steps - round(steps)) * n / steps  # in steps, over the whole record
         yield step * (round(steps) if slip < max(0.5, 0.04 * steps) else steps)
@@ -149,11 +155,11 @@ def _searched(times: Tensor, values: Tensor, step: float, known: list[Season]) -
             continue
         # What a drifting cycle leaves behind can look like another, so a further one must be steady.
         strength, share = _cycle_evidence(season, times, values, drift=not known)
-        if strength > _SEARCHED_EVIDENCE and share > best_share:
-            best, best_share = (
-                replace(season, share=share),
-                share + 0.1 * (1 - share),
-            )  # a longer period must do clearly better
+        # With few cycles, the period itself has been tuned to their wiggles.
+        doubt = 4 * _FEW_CYCLES * period / float(times[-1] - times[0]) * (1 - share)
+        if strength > _SEARCHED_EVIDENCE + doubt and share > best_share:
+            best = replace(season, share=share)
+            best_share = share + max(0.1 * (1 - share), 0.01)  # a longer period must do clearly better
     return best
 
 
@@ -172,6 +178,7 @@ def find_seasons(
     step = float(steps[steps > 0].median())
     values = values[:, :: max(1, min(values.numel() // _SAMPLED_CELLS, values.shape[1] // 12))]
     seasons: list[Season] = []
+    power = float((values - values.nanmean(0)).square().nanmean())
 
     def accept(season: Season, weeks: bool) -> None:
         nonlocal values
@@ -196,7 +203,8 @@ def find_seasons(
                 period * WEEK in periods if periods is not None else period == DAY,
             )
     for _ in range(_MOST_SEARCHED if periods is None else 0):
-        season = _searched(times, values, step, seasons)
+        explained = seasons and float((values - values.nanmean(0)).square().nanmean()) < _LEAST_SHARE * power
+        season = None if explained else _searched(times, values, step, seasons)
         if season is None:
             break
         accept(season, monday is None)

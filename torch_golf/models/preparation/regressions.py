@@ -1,4 +1,4 @@
-"""Means that are linear in time, or in the user's covariates."""
+"""Means that are linear in time, in the user's covariates, or in the other columns."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ...records import Record
+from .filters import bridge
 
 _TREND_SHARE = 0.6  # of the variance, that a line must explain
 _STEADY = 3.0  # the slope of each third of the data must be within this factor of the whole's
 _LEAST_ROWS = 12
+_ROUNDS, _MOST_COLUMNS = 6, 1000  # of regressions between columns
 _LEVEL_WEIGHT = 0.02  # of the values themselves, beside their differences, in fitting covariates
 
 
@@ -19,6 +21,11 @@ def _slopes(times: Tensor, values: Tensor) -> Tensor:
     x = torch.where(values.isnan(), torch.nan, times[:, None])
     x, y = x - x.nanmean(0), values - values.nanmean(0)
     return ((x * y).nansum(0) / x.square().nansum(0)).nan_to_num(0.0, 0.0, 0.0)
+
+
+def straight_line(times: Tensor, values: Tensor) -> Tensor:
+    """Each column's least-squares slope, times the time from the middle."""
+    return _slopes(times, values) * (times - times.mean())[:, None]
 
 
 @dataclass(frozen=True)
@@ -81,3 +88,15 @@ class Regression(Record):
         if len(layers) != len(self.centre):
             raise ValueError(f"The model was fitted with {len(self.centre)} covariate(s); got {len(layers)}.")
         return ((layers.movedim(0, -1) - self.centre) * self.weights.T).sum(-1)
+
+
+def regressed(values: Tensor, filled: Tensor) -> Tensor:
+    """Improves a ``filled`` table: each gap from the other columns, plus what they miss on either side."""
+    n, p = values.shape
+    for _ in range(_ROUNDS if 1 < p <= _MOST_COLUMNS else 0):
+        covariance = filled.T @ filled / n
+        precision = torch.linalg.inv(covariance + ((0.01 + p / n) * covariance.diagonal() + 1e-9).diag())
+        guess = filled - filled @ (precision / precision.diagonal())
+        # Halfway, since the gaps in one row all move at once.
+        filled = torch.where(values.isnan(), (filled + guess + bridge(values - guess)) / 2, values)
+    return filled

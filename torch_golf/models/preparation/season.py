@@ -15,6 +15,7 @@ from torch import Tensor
 from ...records import Record
 from .filters import local_mean, persistence
 from .folding import MEMORIES, WEEK, Folding, OtherCycles
+from .regressions import straight_line
 
 _RIDGE = 1e-4  # of each predictor's own power
 _POOLING = 300.0  # a series' weights lean on those of all series, as if they were this many more cells
@@ -54,12 +55,14 @@ class Season(Record):
         """Minus the slow level, which is measured on what the cycle leaves, so that gaps do not bias it."""
         span = self.slots * (WEEK if self.kinds else 1)
         taps, seen = 1 - torch.arange(span).to(values) / span, ~values.isnan()
-        counts, level = folding.fold(seen.to(values)), torch.zeros_like(values)
+        counts, level = folding.fold(seen.to(values)), straight_line(folding.times, values)
         for _ in range(2):
             others = OtherCycles(folding, values - level)
             shape = folding.unfold((others.alike(self.kinds) if self.kinds else others.all).flatten(0, 1))
             shape = shape - shape.mean(0)
-            level = folding.unfold(local_mean(folding.fold((values - shape).nan_to_num(0.0)), counts, taps))
+            line = straight_line(folding.times, values - shape)  # a moving average would bend it at the ends
+            left = folding.fold((values - shape - line).nan_to_num(0.0))
+            level = line + folding.unfold(local_mean(left, counts, taps))
         return values - level
 
     def predictors(self, folding: Folding, values: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ _SHAPES = [(1.0, 1.0, 1.0)] + [
 _LEAST_GAIN = 0.02  # in log likelihood for each cell: a smaller gain is not worth a change of scale
 _LEAST_TOTAL = 8.0  # and in all, so that chance does not choose one
 _OWN_GAIN = 0.05  # what a series must gain to depart from the shape that the others share
+_PILED = 0.2  # share of the values at one end
 _SAMPLED_CELLS = 2**18
 
 
@@ -103,6 +104,11 @@ def likeliest_warp(values: Tensor, separate: bool, allowed: Tensor) -> tuple[War
     gains = scores - scores[0]
     price = _LEAST_GAIN + _LEAST_TOTAL / count.clamp_min(1)
     net = gains - price * (torch.arange(len(shapes), device=values.device) > 0)[:, None]
+    # A logarithm would set piled values so far from the rest that no Gaussian could span both.
+    piled = torch.maximum(*((values == end).sum(0) for end in (low, high))) > _PILED * (~values.isnan()).sum(
+        0
+    )
+    net[(shapes[:, 0] == 0)[:, None] & piled] = -1.0
     net[(net @ count).argmax()] += _OWN_GAIN * (values.shape[1] > 2)
     best = net.argmax(0) * allowed
     if not best.any():
