@@ -175,12 +175,10 @@ def million(device: str) -> Rows:
     }
 
 
-def _gpboost_heaton() -> dict[str, float]:
+def gpboost_scores(sites: np.ndarray, y: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     import gpboost
 
-    train, truth = data.heaton()
-    sites = np.stack(np.meshgrid(train.lon, train.lat), -1).reshape(-1, 2)
-    y, design = train.values.ravel(), np.c_[np.ones(len(sites)), sites]
+    design = np.c_[np.ones(len(sites)), sites]
     seen = ~np.isnan(y)
 
     def run() -> Any:
@@ -191,7 +189,13 @@ def _gpboost_heaton() -> dict[str, float]:
         return model.predict(gp_coords_pred=sites[~seen], X_pred=design[~seen], predict_var=True)
 
     found, seconds = timed(run)
-    return tg.scores(truth.values.ravel()[~seen], found["mu"], np.sqrt(found["var"])) | {"seconds": seconds}
+    return tg.scores(truth[~seen], found["mu"], np.sqrt(found["var"])) | {"seconds": seconds}
+
+
+def _gpboost_heaton() -> dict[str, float]:
+    train, truth = data.heaton()
+    sites = np.stack(np.meshgrid(train.lon, train.lat), -1).reshape(-1, 2)
+    return gpboost_scores(sites, train.values.ravel(), truth.values.ravel())
 
 
 def _our_heaton() -> dict[str, float]:

@@ -19,6 +19,8 @@ import torch_golf as tg
 from .data import FOLDER
 from .measure import Rows
 
+SUITE = FOLDER.parent / "suite"
+
 
 def as_users_have_it(case: xr.Dataset) -> tuple[Any, dict[str, Any]]:
     gappy = case.truth.astype(float).where(case.hidden == 0)
@@ -51,15 +53,20 @@ def score(case: xr.Dataset) -> dict[str, float]:
     return found | {"impossible": impossible[hidden].sum(), "unfilled": int(case.hidden.sum() - hidden.sum())}
 
 
+def load_case(name: str) -> xr.Dataset:
+    """From a folder ``suite`` beside ``TORCH_GOLF_DATA``."""
+    if not (SUITE / f"{name}.nc").exists():
+        raise FileNotFoundError(f"The suite is not distributed with the project. Put its files in {SUITE}.")
+    return xr.load_dataset(SUITE / f"{name}.nc")
+
+
 def suite(cases: list[str]) -> Rows:
-    """On one thread. The cases are read from a folder ``suite`` beside ``TORCH_GOLF_DATA``."""
-    folder, ratios = FOLDER.parent / "suite", []
-    if not (folder / "rivals.csv").exists():
-        raise FileNotFoundError(f"The suite is not distributed with the project. Put its files in {folder}.")
+    """On one thread."""
     torch.set_num_threads(1)
-    rivals = pd.read_csv(folder / "rivals.csv")
+    ratios = []
     for name in cases:
-        found, best = score(xr.load_dataset(folder / f"{name}.nc")), rivals.rmse[rivals.case == name].min()
+        found, rivals = score(load_case(name)), pd.read_csv(SUITE / "rivals.csv")
+        best = rivals.rmse[rivals.case == name].min()
         ratios.append(found["rmse"] / best)
         yield {"case": name, **found, "best rival": best, "ratio": ratios[-1]}
     yield {"case": "geometric mean", "ratio": np.exp(np.log(ratios).mean())}

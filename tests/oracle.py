@@ -68,3 +68,14 @@ def assert_chain_mean(chain, expected, sigmas=4.5, batches=20, extra_error=0.0):
     error = (means.var(0) / batches + extra_error**2).sqrt()
     scores = (means.mean(0) - expected).abs() / (error + 1e-12)
     assert (scores <= sigmas).all(), f"z-scores {scores}"
+
+
+def isotropic(a, b, nu, lengthscale):
+    """Between ``[n, dims]`` points."""
+    distances = ((a[:, None] - b).square().sum(-1) + 1e-300).sqrt()
+    return matern(distances.flatten(), torch.zeros(1), nu, lengthscale).view(distances.shape)
+
+
+def globe(degrees, radius=6371.0):
+    lon, lat = (degrees * math.pi / 180).T
+    return radius * torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], 1)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .filling import FillResult, fill, scores, validate
     from .gp import ExactGP, ExactMarginalLogLikelihood
     from .io import fill_file, validate_file
-    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, load
+    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, Kriging, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "ExactGP",
     "ExactMarginalLogLikelihood",
     "FillResult",
+    "Kriging",
     "distributions",
     "fill",
     "fill_file",
@@ -47,7 +48,7 @@ _PACKAGES = ("distributions", "filling", "infer", "io", "kernels", "models", "op
 _HOMES = {
     "errors": ("ApproximationWarning", "ConvergenceWarning", "DataWarning"),
     "gp": ("ExactGP", "ExactMarginalLogLikelihood"),
-    "models": ("BCKL", "GOLF", "GPPCA", "LMC", "OILMM", "BayesianGOLF", "CoxProcess", "load"),
+    "models": ("BCKL", "GOLF", "GPPCA", "LMC", "OILMM", "BayesianGOLF", "CoxProcess", "Kriging", "load"),
     "filling": ("FillResult", "fill", "scores", "validate"),
     "io": ("fill_file", "validate_file"),
 }

@@ -15,7 +15,7 @@ import click
 
 from . import __version__
 
-_MODELS = click.Choice(["auto", "golf", "gppca", "oilmm", "lmc", "bckl"], case_sensitive=False)
+_MODELS = click.Choice(["auto", "golf", "gppca", "oilmm", "lmc", "bckl", "kriging"], case_sensitive=False)
 
 
 def _number(text: str) -> float:
@@ -129,7 +129,10 @@ _SHARED = [
         help="CSV: the column(s) that name a long table's series, or 'none'.",
     ),
     click.option(
-        "--inputs", multiple=True, metavar="COLUMN", help="CSV: a coordinate of scattered sites. Repeatable."
+        "--inputs",
+        multiple=True,
+        metavar="COLUMN",
+        help="CSV: a coordinate of the sites. Repeatable. Longitude and latitude are found by name.",
     ),
     click.option("--separator", metavar="CHAR", help="CSV: the field separator, 'tab' or 'space'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark."),
@@ -193,7 +196,7 @@ def main() -> None:
 
 
 @main.command()
-@click.option("-o", "--output", required=True, metavar="FILE", help="Where to write, in the input's format.")
+@click.option("-o", "--output", metavar="FILE", help="Where to write, in the input's format.")
 @click.option("--model", type=_MODELS, default="auto", show_default=True)
 @_shared
 @click.option(
@@ -203,6 +206,13 @@ def main() -> None:
 @click.option(
     "--calibrate", is_flag=True, help="Scale the error bars by a validation run. Takes twice as long."
 )
+@click.option(
+    "--map", metavar="FILE", help="Sites and stations: write predictions at new places, .nc or .csv."
+)
+@click.option(
+    "--grid", type=click.IntRange(2), metavar="CELLS", help="Along the map's longer side. Default: 200."
+)
+@click.option("--at", metavar="FILE", help="The map's places instead: a CSV's rows, or a NetCDF file's grid.")
 @click.option("--save-model", metavar="FILE", help="Save the fitted model.")
 @click.option("--load-model", metavar="FILE", help="Fill with a saved model instead of fitting one.")
 @click.option("--checkpoint", metavar="FILE", help="LMC and BCKL: save progress here, and resume from it.")
@@ -215,7 +225,7 @@ def main() -> None:
 @click.option("--scheduler", metavar="ADDRESS", help="Fill the tiles on a dask.distributed cluster.")
 def fill(
     path: str,
-    output: str,
+    output: str | None,
     model: Any,
     settings: tuple[str, ...],
     load_model: str | None,
@@ -234,7 +244,7 @@ def fill(
 
         options |= _settings(settings) | ({"checkpoint": checkpoint} if checkpoint else {})
         if load_model is not None:
-            for target in filter(None, (output, options["save_model"])):
+            for target in filter(None, (output, options["map"], options["save_model"])):
                 check_writable(target, [load_model])
             model = load(load_model)
         fill_file(path, output, model, report=_say, progress=None, **options)

@@ -10,6 +10,7 @@ from scipy import ndimage
 import torch_golf as tg
 from torch_golf.containers import unlabel
 from torch_golf.filling.checks.holdout import hide_like_gaps
+from torch_golf.filling.request import Request
 from torch_golf.filling.steps.transforms import named_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
@@ -268,7 +269,7 @@ def test_hidden_patches_are_shaped_like_the_gaps():
     values = smooth((100, 100))
     for at in range(0, 100, 25):
         values[at : at + 8, at : at + 8] = np.nan
-    hidden = hide_like_gaps(unlabel(values), values, np.isnan(values), 0)
+    hidden = hide_like_gaps(Request(unlabel(values), values, np.isnan(values)), 0)
     assert not (hidden & np.isnan(values)).any()
     assert hidden.sum() == pytest.approx(974, rel=0.02)
     assert hidden.sum() / ndimage.label(hidden)[1] > 30
@@ -309,7 +310,7 @@ def test_constant_and_complete_data():
         (pd.DataFrame({"a": ["x", "y"]}), {}, "no numeric column"),
         (np.zeros((0, 3)), {}, "nothing to fill"),
         (xr.Dataset({"a": ("x", [1.0])}), {}, "one variable"),
-        (np.eye(3), {"model": "kriging"}, "model must be one of"),
+        (np.eye(3), {"model": "spline"}, "model must be one of"),
         (np.eye(3), {"model": "golf", "ranks": 2}, "no option 'ranks'"),
         (np.eye(3), {"mask": np.ones(4)}, "broadcast"),
         (np.eye(3), {"inputs": np.ones(4)}, "inputs must have shape"),

@@ -48,9 +48,28 @@ def small():
     return values, {}
 
 
+def sites():
+    lon, lat, error = noise(3, 40)
+    return pd.DataFrame({"lon": lon, "lat": lat, "v": np.exp(lon + error / 9)}).mask(np.eye(40, 3, 2) > 0), {}
+
+
+def stations():
+    lon, lat = noise(2, 6)
+    values = noise(30, 1) * (2 + lon) + noise(30, 6) / 5
+    values[3:, 0] = values[:, 1] = np.nan
+    return xr.DataArray(values, {"lon": ("at", lon), "lat": ("at", lat)}, ("time", "at")), {}
+
+
+def band():
+    values = noise(5, 12).cumsum(0)
+    values[1:3, 0] = np.nan
+    return xr.DataArray(values, {"lat": np.arange(5) / 2, "lon": np.arange(12) * 30.0}), {}
+
+
 CHAIN = {"chains": 1, "warmup": 4, "samples": 4}
 CASES = {"table": (table, "auto", {}), "cube": (cube, "auto", {}), "gppca": (small, "gppca", {})}
 CASES |= {name: (small, name, CHAIN) for name in ("lmc", "bckl")}
+CASES |= {make.__name__: (make, "auto", {}) for make in (sites, stations, band)}
 
 
 def outcome(name):

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .sites import role_of
+
 _TIME_NAMES = {"time", "t", "date", "datetime", "day", "month", "year", "valid_time", "times"}
 _DAYS = {
     "nano": 1 / 8.64e13,
@@ -31,11 +33,19 @@ class Axis:
     categorical: bool = False  # its order means nothing
     in_days: bool = False
     origin: float | None = None  # of points in days: the day of point 0, counted from 1 January 1970
+    role: str | None = None  # see `role_of`
 
     @property
     def monday(self) -> float | None:
         """The point of a Monday's midnight, if there are dates."""
         return None if self.origin is None else -((self.origin + 3) % 7)
+
+    @property
+    def is_circle(self) -> bool:
+        """Whether it is an even round of longitudes."""
+        if self.role != "longitude" or self.points is None or len(self.points) < 8:
+            return False
+        return bool(np.allclose(np.diff(np.sort(self.points)), 360 / len(self.points), rtol=0.01))
 
     @property
     def is_absolute(self) -> bool:
@@ -104,4 +114,5 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
         is_time,
         in_days=in_days,
         origin=None if origin is None else float(origin),
+        role=role_of(name, attrs),
     )

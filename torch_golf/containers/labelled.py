@@ -15,6 +15,7 @@ import xarray as xr
 from ..errors import DataWarning
 from .axes import Axis, describe_axis
 from .meaning import Meaning, meaning_of
+from .sites import Sites
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Labelled:
     device: torch.device
     is_table: bool = False
     meanings: tuple[Meaning, ...] = (Meaning(""),)  # of each column of a table, or of the whole array
+    sites: Sites | None = None
+    spread: Callable[[np.ndarray], np.ndarray] | None = None  # rearranges the original's cells as ``values``
 
     @property
     def time_axis(self) -> int | None:

@@ -24,7 +24,8 @@ def _tensor(values: Any) -> torch.Tensor:
 class Marginals:
     """A cell is ``mean + shape(score) * sd``, with the warp and transform undone, held within its range.
 
-    ``lower``, ``upper``, ``period`` and the warp's fields broadcast to the data.
+    ``lower``, ``upper``, ``period`` and the warp's fields broadcast to the data. So does ``borrowed``,
+    which is true at the stations that are kriged from others, and whose errors have ``borrowed_shape``.
     """
 
     transform: Transform
@@ -33,11 +34,17 @@ class Marginals:
     lower: Any = -math.inf
     upper: Any = math.inf
     period: Any = 0.0
+    borrowed: Any = False
+    borrowed_shape: Shape = field(default_factory=Shape)
 
     @property
     def _is_plain(self) -> bool:
         unbounded = np.isinf(self.lower).all() and np.isinf(self.upper).all()
-        return bool(unbounded) and self.warp is None and self.shape.gaussian_scale is not None
+        return (
+            bool(unbounded and not np.any(self.borrowed))
+            and self.warp is None
+            and self.shape.gaussian_scale is not None
+        )
 
     @property
     def is_gaussian(self) -> bool:
@@ -56,7 +63,13 @@ class Marginals:
             lower=gathered(self.lower),
             upper=gathered(self.upper),
             period=gathered(self.period),
+            borrowed=gathered(self.borrowed),
         )
+
+    def _error(self, score: Any) -> np.ndarray:
+        if not np.any(self.borrowed):
+            return self.shape(score)
+        return np.where(self.borrowed, self.borrowed_shape(score), self.shape(score))
 
     def _unwrapped(self, mean: np.ndarray, error: np.ndarray) -> np.ndarray:
         angle = np.asarray(self.period) > 0
@@ -74,17 +87,14 @@ class Marginals:
         return np.where(angle, start + (values - start) % np.where(angle, self.period, 1.0), values)
 
     def value(self, mean: np.ndarray, sd: np.ndarray, score: Any) -> np.ndarray:
-        return self._wrapped(
-            self._unwrapped(
-                mean, self.shape(score) * np.nan_to_num(sd) if np.ndim(score) else self.shape(score) * sd
-            )
-        )
+        spread = np.nan_to_num(sd) if np.ndim(score) else sd
+        return self._wrapped(self._unwrapped(mean, self._error(score) * spread))
 
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._is_plain:
             return self.transform.moments(mean, sd * (self.shape.gaussian_scale or 1.0))
         known = np.nan_to_num(sd)  # a column with one value has none
-        first, variance = normal_moments(lambda score: self._unwrapped(mean, self.shape(score) * known))
+        first, variance = normal_moments(lambda score: self._unwrapped(mean, self._error(score) * known))
         first = np.where(np.asarray(self.period) > 0, mean, np.clip(first, self.lower, self.upper))
         return self._wrapped(first), np.sqrt(variance) + 0 * sd
 
@@ -94,4 +104,6 @@ class Marginals:
         error = (warped if self.warp is None else self.warp.forward(_tensor(warped)).numpy()) - mean
         turn = np.where(np.asarray(self.period) > 0, self.period, 1.0)
         error = np.where(np.asarray(self.period) > 0, (error + turn / 2) % turn - turn / 2, error)
-        return self.shape.inverse(error / sd)
+        return np.where(
+            self.borrowed, self.borrowed_shape.inverse(error / sd), self.shape.inverse(error / sd)
+        )

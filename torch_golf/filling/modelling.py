@@ -16,6 +16,7 @@ from .estimate import Estimate
 from .ranges import Range, find_ranges
 from .recipe import Recipe
 from .request import Request
+from .spatial.elsewhere import AtPoints
 from .steps import fitting
 from .steps.angles import Angles
 from .steps.choice import select
@@ -31,6 +32,7 @@ class Modelled(NamedTuple):
     layout: Layout
     recipe: Recipe
     warp: Warp | None  # its fields broadcast to the data
+    at: AtPoints | None = None
 
 
 def ranges_of(request: Request, values: np.ndarray) -> tuple[tuple[str, Range], ...]:
@@ -112,9 +114,25 @@ def _fit(
     ) if request.check else recipe
 
 
-def in_memory(request: Request, values: np.ndarray, transform: Transform, recipe: Recipe) -> Modelled:
+def _at_points(
+    request: Request, model: Any, arrangement: Arrangement, angles: Angles, recipe: Recipe
+) -> AtPoints:
+    """New places are gaps beside the observed rows."""
+
+    def at(points: np.ndarray, layers: np.ndarray | None) -> Estimate:
+        extended = fitting.with_places(model, points, layers)
+        found = angles.inverse(fitting.predict(extended, recipe.correction, request.seed, request.progress))
+        return found.mapped(lambda each, is_sd: arrangement.inverse_rows(each[-len(points) :], is_sd))
+
+    return at
+
+
+def in_memory(
+    request: Request, values: np.ndarray, transform: Transform, recipe: Recipe, unused: np.ndarray
+) -> Modelled:
+    """The model does not see the ``unused`` cells, but the bounds hold for them."""
     recipe = replace(recipe, ranges=ranges_of(request, values))
-    values = transform.forward(values)
+    values = transform.forward(np.where(unused, np.nan, values) if unused.any() else values)
     choice = select(request, values)
     has_angles = any(each.period for _, each in recipe.ranges)
     if has_angles and transform.name:
@@ -129,8 +147,19 @@ def in_memory(request: Request, values: np.ndarray, transform: Transform, recipe
         fitting.predict(model, recipe.correction, request.seed, request.progress)
     )
     reason, layout = f"{type(model).__name__}, {choice.reason}", _with_origin(choice.layout, request, model)
+    at = (
+        _at_points(request, model, arrangement, arranged.angles, recipe)
+        if request.input_axes and layout.flat
+        else None
+    )
     return Modelled(
-        estimate.mapped(arrangement.inverse), model, reason, layout, recipe, _spread_warp(model, arrangement)
+        estimate.mapped(arrangement.inverse),
+        model,
+        reason,
+        layout,
+        recipe,
+        _spread_warp(model, arrangement),
+        at,
     )
 
 

@@ -19,8 +19,10 @@ from .predictive import Predictive
 from .recipe import Recipe
 from .request import Request
 from .result import FillResult
+from .spatial.stations import Borrowing, short_records, warn_if_empty, warn_if_short
 from .steps.layout import saved_layout
 from .steps.outliers import find_spikes, report_spikes
+from .steps.places import placed
 from .steps.screening import label, screen, with_covariates
 from .steps.transforms import Transform, named_transform
 
@@ -75,30 +77,39 @@ def run(request: Request, calibration: float | None = None) -> FillResult:
     transform, recipe = _transform(request), _start_recipe(request)
     spikes = _spikes(request) if recipe.outliers else np.zeros_like(request.wanted)
     values = np.where(spikes, np.nan, request.values) if recipe.outliers else request.values
-    found = (in_tiles if request.is_tiled else in_memory)(request, values, transform, recipe)
+    short = short_records(request, values) if request.is_network else np.zeros((), bool)
+    if request.is_tiled:
+        found = in_tiles(request, values, transform, recipe)
+    else:
+        found = in_memory(request, values, transform, recipe, short | request.unplaced)
     layout = replace(
         found.layout, transform=transform.name, calibration=calibration or found.layout.calibration
     )
-    recipe, model = found.recipe, found.model
+    recipe, model, reason = found.recipe, found.model, found.reason
+    shape = recipe.correction.shape if recipe.correction else Shape()
+    lower, upper, period = range_arrays(request, recipe)
+    marginals = Marginals(transform, found.warp, shape, lower, upper, period)
+    predictive = Predictive(request, found.estimate, marginals, layout.calibration)
+    beyond: Any = found.at
+    if request.is_network:
+        borrowing = Borrowing(predictive, recipe.lending)
+        if model is not None and borrowing.is_possible:
+            recipe, beyond = replace(recipe, lending=borrowing.learned), borrowing
+            predictive = borrowing.merged(short, values) if short.any() else predictive
+        warn_if_empty(predictive)
     if model is not None:
         model.notes = model.notes | {"fill": layout.to_json()}
         recipe.keep_in(model)
     if not request.is_fitted:
         _warn_if_losing(recipe)
-    shape = recipe.correction.shape if recipe.correction else Shape()
-    marginals = Marginals(transform, found.warp, shape, *range_arrays(request, recipe))
-    return FillResult(
-        Predictive(request, found.estimate, marginals, layout.calibration),
-        model,
-        found.reason,
-        recipe,
-        spikes,
-    )
+    if request.is_automatic and layout.flat and not request.is_scattered:
+        warn_if_short(predictive, short)
+    return FillResult(predictive, model, reason, recipe, spikes, beyond)
 
 
 def _calibration(request: Request) -> float:
     """From a second fit, on cells that it does not see."""
-    hidden = hide_like_gaps(request.data, request.values, request.wanted, request.seed)
+    hidden = hide_like_gaps(request, request.seed)
     options = {name: value for name, value in request.options.items() if name != "checkpoint"}
     trial = run(replace(request.hiding(hidden), options=options))
     return calibration_factor(trial._predictive.standard_errors(request.values, hidden))
@@ -130,8 +141,10 @@ def fill(
         data: a DataArray, DataFrame, Series, ndarray or Tensor, with NaN in the gaps. A DataArray
             with several Dask chunks is filled lazily, in overlapping tiles: an approximation.
         model: ``"auto"``, which also finds cycles, scales and bounds; ``"golf"``, ``"gppca"``,
-            ``"oilmm"``, ``"lmc"``, ``"bckl"``, or a model object. One that is fitted is used as it is.
-        inputs: ``[n]`` or ``[n, dims]`` coordinates of the rows, when the index is not the input.
+            ``"oilmm"``, ``"lmc"``, ``"bckl"``, ``"kriging"``, or a model object.
+            One that is fitted is used as it is.
+        inputs: ``[n]`` or ``[n, dims]`` coordinates of the rows, when the index is not the input; or the
+            names of columns that hold them. The automatic model finds longitude and latitude by itself.
         mask: true where gaps are to be filled. Default: everywhere, except cells of data with a time
             axis that were never observed.
         missing: values that stand for a gap, such as -9999.
@@ -160,9 +173,8 @@ def fill(
         raise ValueError(
             "A tiled fill takes neither inputs= nor calibrate=True. Validate a region, and pass its factor."
         )
-    request = with_covariates(
-        screen(label(data, lazy=bool(tiled)), missing, mask, inputs, max_gap), covariates
-    )
+    labelled = placed(label(data, lazy=bool(tiled)), inputs, [model], options)
+    request = with_covariates(screen(labelled, missing, mask, max_gap), covariates)
     request = replace(
         request, model=model, seed=seed, transform=transform, progress=progress, options=options
     )

@@ -76,21 +76,19 @@ class Predictive:
         """The shape of the errors is that of noisy observations, so it does not apply."""
         cells, found = ~np.isnan(self.request.values) | self.was_filled, self.estimate
         return self._computed(
-            Marginals.moments, 2, replace(self.marginals, shape=Shape()), cells, found.field, found.field_sd
+            Marginals.moments, 2, replace(self.marginals, shape=Shape(), borrowed=False), cells, *found.field
         )[0]
 
     def sample(self, count: int, seed: Seed) -> Iterator[Any]:
         """The model's joint draws, each carried to its cell's own distribution."""
         if self.estimate.sample is None:
             raise ValueError("A tiled fill has no joint draws. Load a region into memory and fill that.")
-        mean, sd = self.estimate.mean, self.estimate.sd
-        for draw in self.estimate.sample(count, seed):
-            scores = (draw - mean) / np.where(sd > 0, sd, 1.0)
-            yield self._in_gaps(
-                self._computed(Marginals.value, 1, self.marginals, self.was_filled, *self._gaussian, scores)[
-                    0
-                ]
-            )
+        return map(self.carried, self.estimate.sample(count, seed))
+
+    def carried(self, draw: np.ndarray) -> np.ndarray:
+        scores = (draw - self.estimate.mean) / np.where(self.estimate.sd > 0, self.estimate.sd, 1.0)
+        found = self._computed(Marginals.value, 1, self.marginals, self.was_filled, *self._gaussian, scores)
+        return self._in_gaps(found[0])
 
     def standard_errors(self, truth: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The sizes of the true values' normal scores at the ``cells``, before any calibration."""

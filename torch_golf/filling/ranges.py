@@ -135,6 +135,10 @@ def find_ranges(
     if isinstance(circular, str | list | tuple) and circular != "auto":
         circular = dict.fromkeys([circular] if isinstance(circular, str) else circular, True)
     columns = values.reshape(len(values), -1).T if len(meanings) > 1 else [values.ravel()]
+    names = np.array([meaning.name for meaning in meanings])
+    if len(set(names)) < len(names):  # as at the stations of a long table
+        meanings = tuple({meaning.name: meaning for meaning in meanings}.values())
+        columns = [values[:, names == meaning.name].ravel() for meaning in meanings]
     settings = (
         _by_name(option, meanings, flag, "auto")
         for option, flag in ((bounds, "bounds"), (circular, "circular"))

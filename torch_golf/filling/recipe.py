@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from ..models.spatial.network import Lending
 from ..records import Record, Sealed
 from .learning.check import Correction
 from .ranges import Range
@@ -18,12 +19,14 @@ class Recipe(Record):
         ranges: by the name of each series that has one.
         outliers: spikes are set aside.
         checked: a check was tried; there is no ``correction`` if the data was too small for it.
+        lending: how a network's stations predict other places, and how well.
     """
 
     ranges: tuple[tuple[str, Range], ...] = ()
     outliers: bool = False
     checked: bool = False
     correction: Correction | None = None
+    lending: tuple[tuple[Lending, ...], Correction] | None = None
 
     @classmethod
     def of(cls, model: Any) -> Recipe:

@@ -39,7 +39,6 @@ class Request:
     Attributes:
         values: those of ``data``, with NaN in every gap; NumPy, or Dask for a tiled fill.
         wanted: true at the gaps to fill.
-        inputs: ``[n]`` or ``[n, dims]`` coordinates of the rows, where the index is not the input.
         layers: ``[q, ...]`` covariates, each with the data's axes or axes of length 1.
     """
 
@@ -48,7 +47,6 @@ class Request:
     wanted: Any
     model: Any = "auto"
     seed: Seed = 0
-    inputs: np.ndarray | None = None
     transform: str | None = None
     progress: bool | None = False
     options: dict[str, Any] = field(default_factory=dict)
@@ -58,6 +56,48 @@ class Request:
     layers: np.ndarray | None = None
     outliers: bool | None = None
     check: bool = True
+
+    @property
+    def input_axes(self) -> tuple[int, ...]:
+        """Those of the data that `inputs` run along."""
+        sites = self.data.sites
+        return () if sites is None or sites.is_network else sites.axes
+
+    @property
+    def inputs(self) -> np.ndarray | None:
+        """``[n]`` or ``[n, dims]`` coordinates of the rows, where the index is not the input."""
+        if self.data.sites is None or not self.input_axes:
+            return None
+        points = self.data.sites.points
+        return points[:, 0] if points.shape[1] == 1 else points
+
+    @property
+    def is_scattered(self) -> bool:
+        return self.inputs is not None and self.inputs.ndim > 1
+
+    @property
+    def is_network(self) -> bool:
+        return self.data.sites is not None and self.data.sites.is_network
+
+    @property
+    def unplaced(self) -> np.ndarray:
+        """True at the rows that have no coordinates; it broadcasts to the data."""
+        sites = self.data.sites
+        if sites is None or sites.placed is None or sites.is_network:
+            return np.zeros((), bool)
+        return np.expand_dims(~sites.placed, [k for k in range(self.values.ndim) if k != sites.axes[0]])
+
+    def by_site(self, array: np.ndarray) -> np.ndarray:
+        """``[n, ...]``: an array of the data's shape, with a row for each of the `inputs`."""
+        axes = self.input_axes
+        moved = np.moveaxis(array, axes, range(len(axes)))
+        return moved.reshape(-1, *moved.shape[len(axes) :])
+
+    def from_sites(self, array: np.ndarray) -> np.ndarray:
+        """The reverse of `by_site`."""
+        axes, shape = self.input_axes, self.values.shape
+        moved = array.reshape([shape[k] for k in (*axes, *(k for k in range(len(shape)) if k not in axes))])
+        return np.moveaxis(moved, range(len(axes)), axes)
 
     @property
     def is_automatic(self) -> bool:

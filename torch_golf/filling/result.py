@@ -11,11 +11,16 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from ..containers.sites import Sites
 from ..files import PathLike
 from ..linalg.random import Seed
+from ..models import Kriging
 from . import summary
 from .predictive import Predictive
 from .recipe import Recipe
+from .spatial.elsewhere import from_network, from_sites
+from .spatial.stations import Borrowing
+from .spatial.targets import Targets, grid_over
 
 
 class FillResult:
@@ -28,8 +33,11 @@ class FillResult:
         draws: how many random draws stand behind the error bars; 0 if they are exact.
     """
 
-    def __init__(self, predictive: Predictive, model: Any, reason: str, recipe: Recipe, spikes: Any) -> None:
-        self._recipe, self._spikes = recipe, spikes
+    def __init__(
+        self, predictive: Predictive, model: Any, reason: str, recipe: Recipe, spikes: Any, beyond: Any = None
+    ) -> None:
+        self._recipe, self._spikes, self._beyond = recipe, spikes, beyond
+        self._source = predictive  # the fill of the data, also in a result at new places
         self._predictive, self._data = predictive, predictive.request.data
         self.model, self.reason, self.draws = model, reason, predictive.estimate.draws
 
@@ -56,7 +64,7 @@ class FillResult:
     @cached_property
     def smoothed(self) -> Any:
         """The posterior mean without noise, everywhere."""
-        return self._data.wrap(self._predictive.smoothed(), False)
+        return self._data.wrap(self._predictive.smoothed(), self._data.spread is not None)
 
     @cached_property
     def was_filled(self) -> Any:
@@ -70,7 +78,7 @@ class FillResult:
 
     def _flags(self, cells: Any) -> Any:
         flags = self._data.wrap(cells, False)
-        return flags.fillna(False).astype(bool) if isinstance(flags, pd.DataFrame) else flags
+        return flags.eq(True) if isinstance(flags, pd.DataFrame) else flags
 
     @property
     def cycles(self) -> list[float]:
@@ -105,6 +113,48 @@ class FillResult:
             return pd.concat(draws, keys=range(count), names=["sample"])
         return torch.stack(draws) if isinstance(original, torch.Tensor) else np.stack(draws)
 
+    def _sites(self) -> Sites:
+        sites = self._source.request.data.sites
+        if sites is None or self._beyond is None:
+            raise ValueError(
+                "Predicting at new places needs varying values at scattered sites, "
+                "or at four or more stations "
+                "with coordinates. For other data, add the new rows or cells to it as gaps."
+            )
+        return sites
+
+    def at(self, places: Any, covariates: Any = None) -> FillResult:
+        """Predictions at new places, as a result in which every cell is filled. Nothing is refitted.
+
+        Args:
+            places: an ``[m, dims]`` array; a DataFrame with the coordinates' columns; or a DataArray or
+                Dataset with those coordinates, which may form a grid.
+            covariates: their values at the places, if the fill used any.
+        """
+        targets, recipe = Targets.of(self._sites(), places), self._recipe
+        source = replace(self._source, calibration=self.calibration)
+        if isinstance(self._beyond, Borrowing):
+            if covariates is not None:
+                raise ValueError("New stations are kriged from the completed records, without covariates.")
+            found, recipe = (
+                from_network(source, self._beyond, targets),
+                replace(recipe, correction=self._beyond.learned[1]),
+            )
+        else:
+            found = from_sites(source, self._beyond, targets, covariates)
+        result = FillResult(found, self.model, self.reason, recipe, ~found.request.wanted, self._beyond)
+        result._source = source
+        return result
+
+    def on_grid(self, size: int = 200, **coordinates: Any) -> FillResult:
+        """`at` a grid that covers the sites, as DataArrays.
+
+        Args:
+            size: cells along its longer side.
+            coordinates: values along any of them, by name. Those beyond the first two must be given.
+        """
+        return self.at(grid_over(self._sites(), size, coordinates))
+
     def plot(self, path: PathLike | None = None, kind: str = "auto") -> Any:
         """A matplotlib figure, also saved if a path is given.
 
@@ -115,7 +165,7 @@ class FillResult:
         from ..plots import save  # matplotlib is slow to import
         from .pictures import draw
 
-        return save(draw(self._predictive, self.model, kind), path)
+        return save(draw(self._predictive, self.model, kind, self._source), path)
 
     def _findings(self) -> str:
         in_days = any(axis.in_days for axis in self._data.axes)
@@ -134,6 +184,11 @@ class FillResult:
             if self.draws
             else "exact for the fitted parameters"
         )
+        if isinstance(self.model, Kriging) and not self.model.is_exact:
+            bars = "approximate, as are the fills: each place is conditioned on its neighbours alone"
+        elif isinstance(self._beyond, Borrowing) and self._data is not self._source.request.data:
+            bars = "approximate: the places are kriged from the stations' completed records"
         bars += f", then calibrated on {check.cells:,} hidden cells" if check else ""
         bars += f", scaled by {self.calibration:.2f}" if self.calibration != 1 else ""
-        return f"Filled {count} with {self.reason}.{self._findings()} Error bars are {bars}."
+        borrowed = summary.borrowing(self._recipe, int(np.sum(self._predictive.marginals.borrowed)))
+        return f"Filled {count} with {self.reason}.{self._findings()} Error bars are {bars}.{borrowed}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from ..models.preparation import Preparation
@@ -76,3 +77,12 @@ def expectation(recipe: Recipe) -> str | None:
         return None
     unit = " (in standard deviations)" * check.relative
     return f"expected RMSE {check.rmse:.3g}, interpolation {check.interpolation:.3g}{unit}"
+
+
+def borrowing(recipe: Recipe, count: int) -> str:
+    if not count or recipe.lending is None:
+        return ""
+    return (
+        f" {count} short or empty record(s) are kriged from the completed ones, an approximation; "
+        f"with no record, {expectation(replace(recipe, correction=recipe.lending[1]))}."
+    )

@@ -18,6 +18,7 @@ from .checks.scoring import gaussian_crps, interval_scores, point_scores
 from .pipeline import run
 from .predictive import Predictive
 from .steps import choice
+from .steps.places import placed
 from .steps.screening import label, screen, with_covariates
 
 _QUANTILES = (np.arange(100) + 0.5) / 100
@@ -81,9 +82,11 @@ def validate(
         choice.model_name(model)
     if plot is not None:
         check_writable(plot)
-    whole = with_covariates(screen(label(data), missing, mask, inputs, max_gap), covariates)
+    whole = with_covariates(
+        screen(placed(label(data), inputs, models, options), missing, mask, max_gap), covariates
+    )
     labelled, truth = whole.data, whole.values
-    hidden = hide_like_gaps(labelled, truth, whole.wanted, seed, share)
+    hidden = hide_like_gaps(whole, seed, share)
     request = replace(
         whole.hiding(hidden), seed=seed, transform=transform, progress=progress, options=options
     )
@@ -103,7 +106,7 @@ def validate(
         }
         reasons[name], errors[name] = result.reason, result._predictive.standard_errors(truth, hidden)
     categorical = [choice.is_categorical(labelled, values, axis) for axis in range(values.ndim)]
-    for name, guess in baselines(labelled, values, request.inputs, categorical).items():
+    for name, guess in baselines(request, categorical).items():
         rows[name] = point_scores(((truth - guess) / unit)[hidden])
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
     table.attrs = {

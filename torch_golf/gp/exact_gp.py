@@ -14,8 +14,10 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..fields.routes import Route
+from ..fields.routes.neighbours import NeighbourRoute
 from ..operators.core import StructuredOperator
 from ..operators.lmc import as_mixture
+from .local import LocallyConditioned
 from .objective import training_problem
 from .posterior import Conditioned, PosteriorLinearOperator
 
@@ -26,6 +28,7 @@ class _Trained:
 
     covariance: LinearOperator
     route: Route
+    residual: Tensor
     weights: Tensor
     noise: LinearOperator
 
@@ -68,7 +71,8 @@ class ExactGP(gpytorch.models.ExactGP):
         noise = self.likelihood._shaped_noise_covar(
             prior.mean.shape, *([] if layout else [list(inputs)]), **layout
         )
-        return _Trained(covariance, route, route.solve(residual), noise)
+        weights = residual if isinstance(route, NeighbourRoute) else route.solve(residual)  # it needs none
+        return _Trained(covariance, route, residual, weights, noise)
 
     @property
     def route_used(self) -> str:
@@ -124,6 +128,10 @@ class ExactGP(gpytorch.models.ExactGP):
                 "use MultitaskMultivariateNormal.from_batch_mvn, or a batch of single-output models."
             )
         prior = prior if prior.batch_shape == batch else prior.expand(*batch, *prior.matrix_shape)
+        if isinstance(trained.route, NeighbourRoute):
+            local = LocallyConditioned(prior, trained.route)
+            covariance = PosteriorLinearOperator(mean.new_zeros(1), conditioned=local)
+            return type(joint)(mean[split:] + local.mean(trained.residual), covariance)
         conditioned = Conditioned(prior, trained.route, trained.noise, differentiable)
         mean = mean[..., split:] + (conditioned.cross.mT @ trained.weights)[..., 0]
         added = mean.new_zeros(*batch, 1)

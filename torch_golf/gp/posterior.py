@@ -18,6 +18,7 @@ from ..fields.routes.base import Route, probe_generator
 from ..linalg.random import normal
 from ..operators.core import NoisyOperator, StructuredOperator, condition
 from ..operators.core.conditioning import variance_beyond
+from .local import LocallyConditioned
 
 _SOLVED_VARIANCES = 256  # on the iterative route, more variances than this are estimated from draws
 _DRAWS = 256
@@ -43,6 +44,9 @@ class Conditioned:
     @cached_property
     def test(self) -> LinearOperator:
         return self.prior[..., self.split :, self.split :]
+
+    def product(self, columns: Tensor) -> Tensor:
+        return self.test @ columns - self.cross.mT @ self.route.solve(self.cross @ columns)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """By Matheron's rule."""
@@ -83,7 +87,7 @@ class Conditioned:
 class PosteriorLinearOperator(NoisyOperator):
     """``K_** - K_*o K_oo^-1 K_o*`` plus a diagonal. Variances, products and draws keep the structure."""
 
-    def __init__(self, added: Tensor, *, conditioned: Conditioned) -> None:
+    def __init__(self, added: Tensor, *, conditioned: Conditioned | LocallyConditioned) -> None:
         super().__init__((added, 1), conditioned=conditioned)
         self.added, self.conditioned = added, conditioned
 
@@ -91,9 +95,7 @@ class PosteriorLinearOperator(NoisyOperator):
         return torch.Size((*self._batch, *[self.conditioned.prior.shape[-1] - self.conditioned.split] * 2))
 
     def _product(self, columns: Tensor) -> Tensor:
-        given = self.conditioned
-        explained = given.cross.mT @ given.route.solve(given.cross @ columns)
-        return given.test @ columns - explained + self.added[..., None] * columns
+        return self.conditioned.product(columns) + self.added[..., None] * columns
 
     def _diagonal(self) -> Tensor:
         return self.conditioned.variance + self.added

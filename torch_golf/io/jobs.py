@@ -12,8 +12,10 @@ import pandas as pd
 
 from ..files import PathLike, atomic, check_writable
 from ..filling import FillResult, fill, validate
+from ..filling.spatial.targets import Targets
+from ..filling.steps.places import recognises
 from ..linalg.random import Seed
-from . import geotiff, netcdf, npy, tables
+from . import geotiff, maps, netcdf, npy, tables
 from .options import ReadOptions, Source
 
 _READERS = dict.fromkeys(netcdf.SUFFIXES, netcdf.read) | dict.fromkeys(tables.SUFFIXES, tables.read)
@@ -34,6 +36,7 @@ _APPLIES = {
 }
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DEFAULT_TILE = 256
+_GRID = 200
 
 Report = Callable[[str], None]
 
@@ -65,7 +68,9 @@ def _covariates(options: dict[str, Any]) -> list[Any]:
 
 
 @contextmanager
-def _opened(path: PathLike, options: dict[str, Any], report: Report | None) -> Iterator[Source]:
+def _opened(
+    path: PathLike, options: dict[str, Any], report: Report | None, models: Any = ()
+) -> Iterator[Source]:
     """Takes the reader's options out of ``options``."""
     path = Path(path)
     if not path.exists():
@@ -77,7 +82,7 @@ def _opened(path: PathLike, options: dict[str, Any], report: Report | None) -> I
         )
     layers = _covariates(options)
     given: dict[str, Any] = {}
-    for field in fields(ReadOptions):
+    for field in fields(ReadOptions)[:-1]:
         value = options.pop(field.name, None)
         if value is not None and value != ():
             if field.name != "missing" and field.name not in _APPLIES.get(reader, ()):
@@ -85,7 +90,7 @@ def _opened(path: PathLike, options: dict[str, Any], report: Report | None) -> I
             given[field.name] = (
                 (value,) if field.default == () and not isinstance(value, list | tuple) else value
             )
-    source = reader(path, ReadOptions(**given))
+    source = reader(path, ReadOptions(**given, recognise=any(map(recognises, models))))
     if layers:
         source.arguments["covariates"] = [*source.arguments.get("covariates", ()), *layers]
     try:
@@ -106,6 +111,19 @@ def _check_targets(targets: list[Any], sources: list[Any], plot: PathLike | None
         check_writable(path, sources)
 
 
+def _check_map(output: Any, target: Any, at: Any, grid: int | None) -> None:
+    if output is None and target is None:
+        raise ValueError(
+            "Say where to write: -o for the filled data, or --map for predictions at new places."
+        )
+    if (at is not None) + (grid is not None) > (target is not None):
+        raise ValueError(
+            "--at and --grid each say where --map predicts. Give --map, and at most one of them."
+        )
+    if target is not None and Path(target).suffix.lower() not in maps.MAP_SUFFIXES:
+        raise ValueError(f"The map's name must end in {' or '.join(maps.MAP_SUFFIXES)}.")
+
+
 @contextmanager
 def _workers(scheduler: str | None, tiled: bool) -> Iterator[None]:
     if not tiled:
@@ -123,7 +141,7 @@ def _workers(scheduler: str | None, tiled: bool) -> Iterator[None]:
 
 def fill_file(
     path: PathLike,
-    output: PathLike,
+    output: PathLike | None,
     model: Any = "auto",
     seed: Seed = 0,
     *,
@@ -132,6 +150,9 @@ def fill_file(
     plot_kind: str = "auto",
     save_model: PathLike | None = None,
     scheduler: str | None = None,
+    map: PathLike | None = None,
+    at: PathLike | None = None,
+    grid: int | None = None,
     report: Report | None = None,
     **options: Any,
 ) -> FillResult:
@@ -144,24 +165,37 @@ def fill_file(
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
     if scheduler is not None and options.get("tile") is None:
         options["tile"] = _DEFAULT_TILE
-    sources = [path, *_covariate_files(options.get("covariates"))]
+    _check_map(output, map, at, grid)
+    places = None if at is None else maps.read_places(Path(at))
+    sources = [path, *_covariate_files(options.get("covariates")), *filter(None, [at])]
     with (
         _workers(scheduler, options.get("tile") is not None),
-        _opened(Path(path).absolute() if scheduler else path, options, report) as source,
+        _opened(Path(path).absolute() if scheduler else path, options, report, [model]) as source,
     ):
-        targets = source.outputs(Path(output).absolute() if scheduler else Path(output))
-        _check_targets([*targets, save_model, options.get("checkpoint")], sources, plot)
+        targets = (
+            [] if output is None else source.outputs(Path(output).absolute() if scheduler else Path(output))
+        )
+        _check_targets([*targets, map, save_model, options.get("checkpoint")], sources, plot)
         result = fill(source.data, model, seed, **source.arguments, **options)
         if save_model is not None and result.model is None:
             raise ValueError("The data is constant, so there is no model to save.")
         with ExitStack() as drafts:
-            source.write(result, [drafts.enter_context(atomic(target)) for target in targets], level)
+            shown = result
+            if targets:
+                source.write(result, [drafts.enter_context(atomic(target)) for target in targets], level)
+            if map is not None:
+                shown = (
+                    result.on_grid(grid or _GRID)
+                    if places is None
+                    else result.at(Targets.of(result._sites(), places).as_dataset())
+                )
+                maps.write_map(shown, drafts.enter_context(atomic(map)), Path(map).suffix.lower(), level)
             if plot is not None:
-                result.plot(drafts.enter_context(atomic(plot)), plot_kind)
+                shown.plot(drafts.enter_context(atomic(plot)), plot_kind)
             if save_model is not None:
                 result.model.save(drafts.enter_context(atomic(save_model)))
     if report is not None:
-        written = ", ".join(str(each) for each in (*targets, plot, save_model) if each is not None)
+        written = ", ".join(str(each) for each in (*targets, map, plot, save_model) if each is not None)
         report(f"{result!r}\nWrote {written}.")
     return result
 
@@ -177,5 +211,5 @@ def validate_file(
 ) -> pd.DataFrame:
     """`validate` on a file, with the reading options of `fill_file`."""
     _check_targets([], [path], plot)
-    with _opened(path, options, report) as source:
+    with _opened(path, options, report, models if isinstance(models, list | tuple) else [models]) as source:
         return validate(source.data, models, seed, plot=plot, **source.arguments, **options)

@@ -26,6 +26,7 @@ class ReadOptions:
     series: Sequence[str] = ()
     inputs: Sequence[str] = ()
     covariates: Sequence[str] = ()
+    recognise: bool = False  # no flag: the model knows coordinates by their names
 
     @property
     def codes(self) -> list[float]:

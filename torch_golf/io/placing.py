@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ..containers.sites import are_sites, pair_among, role_of
 from ..errors import DataWarning
 from . import cells
 from .columns import Body, Column
@@ -18,7 +20,7 @@ _TIME_NAME = re.compile(
     r"(time|timestamp|datetime|date|t|year|day|step|hour|seconds?|index)([ _(\[].*)?", re.IGNORECASE
 )
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
-_SERIES_NAME = re.compile(
+SERIES_NAME = re.compile(
     r"(.*[ _])?(id|station|site|sensor|series|channel|variable|device|location)", re.IGNORECASE
 )
 Numbers = dict[int, np.ndarray]
@@ -53,6 +55,30 @@ def time_columns(body: Body, numbers: Numbers, options: ReadOptions) -> list[Col
         if len(numbers) > 1 and len(steps) > 3 and ((steps > 0).all() or (steps < 0).all())
         else []
     )
+
+
+def site_clock(body: Body, numbers: Numbers, options: ReadOptions) -> list[Column]:
+    """Beside coordinates, a column is not taken for time just because it rises."""
+    if options.time:
+        return time_columns(body, numbers, options)
+    found = time_columns(body, numbers, replace(options, inputs=()))
+    named = all(each.kind != "number" or each.name.lower() in ("time", *_DATE_PARTS) for each in found)
+    return [each for each in found if named and each.name not in options.inputs]
+
+
+def site_columns(body: Body, numbers: Numbers, given: list[Column], options: ReadOptions) -> list[Column]:
+    """The coordinates of scattered sites or of stations, if the model looks for any. A track has none."""
+    if not options.recognise or given:
+        return given if options.recognise and len(given) > 1 else []
+    pair = pair_among(
+        {k: role_of(each.name) for k, each in enumerate(body.columns) if each.place in numbers}
+    )[0]
+    columns = [body.columns[k] for k in pair]
+    if not columns or any(each.name in options.var for each in columns):
+        return []
+    clock = site_clock(body, numbers, options)
+    times = row_times(body, clock, numbers, options.day_first) if clock else None
+    return columns if are_sites(np.stack([numbers[each.place] for each in columns], 1), times) else []
 
 
 def row_times(body: Body, columns: list[Column], numbers: Numbers, day_first: bool | None) -> pd.Index:
@@ -103,7 +129,7 @@ def series_columns(body: Body, times: pd.Index, spare: list[Column], options: Re
         keys = list(zip(*(column.texts for column in columns), strict=True))
         return 2 * len(set(keys)) <= len(keys) and len(set(zip(times, keys, strict=True))) == len(keys)
 
-    labels = [column for column in spare if column.kind == "text" or _SERIES_NAME.fullmatch(column.name)]
+    labels = [column for column in spare if column.kind == "text" or SERIES_NAME.fullmatch(column.name)]
     found = next(
         filter(
             separates, itertools.chain(itertools.combinations(labels, 1), itertools.combinations(labels, 2))

@@ -12,14 +12,14 @@ import pandas as pd
 from ..errors import DataWarning
 from ..filling import FillResult
 from . import cells, placing
-from .columns import Body, decimal_marks, read_body, to_numbers
+from .columns import Body, Column, decimal_marks, read_body, to_numbers
 from .delimited import Sheet, read_sheet
 from .options import ReadOptions, Source, with_std_file
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
 
 
-def _as_text(row: list[str]) -> list[str]:
+def as_text(row: list[str]) -> list[str]:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     risky = [
         cell.lstrip()[:1] in tuple("=+-@") and cells.clean(cell).lower() not in cells.MISSING for cell in row
@@ -41,7 +41,7 @@ def _write(
 
     Returns how many rows had text escaped.
     """
-    rows = {k: safe for k, row in enumerate(sheet.rows) if (safe := _as_text(row)) != row}
+    rows = {k: safe for k, row in enumerate(sheet.rows) if (safe := as_text(row)) != row}
     escaped = len(rows)
     for place, (values, where) in changes.items():
         suffix = "%" * any(
@@ -59,6 +59,66 @@ def _write(
     return escaped
 
 
+def _write_both(
+    sheet: Sheet, body: Body, paths: list[Path], columns: list[Column], found: Any, marks: dict[int, str]
+) -> None:
+    """``found`` holds the columns' filled values, standard deviations and flags."""
+    each = list(zip((column.place for column in columns), *found, strict=True))
+    escaped = _write(sheet, body, paths[0], {place: (new, flags) for place, new, _, flags in each}, marks)
+    _write(sheet, body, paths[1], {place: (std, np.ones(len(std), bool)) for place, _, std, _ in each}, marks)
+    if escaped:
+        warnings.warn(
+            f"In {escaped} row(s), text that a spreadsheet would run as a formula now starts with an "
+            "apostrophe.",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+def _at_sites(
+    path: Path,
+    sheet: Sheet,
+    body: Body,
+    options: ReadOptions,
+    numbers: placing.Numbers,
+    marks: dict[int, str],
+    columns: tuple[list[Column], list[Column], list[Column]],
+) -> Source:
+    """Its rows go to `fill` as they are, which tells scattered sites from the stations of a long table."""
+    (coordinates, values, helpers), clock = columns, placing.site_clock(body, numbers, options)
+    values = [each for each in values if each not in clock]
+    frame = pd.DataFrame({each.name: numbers[each.place] for each in coordinates + values})
+    labels = [body.find(name, "--series") for name in options.series if name != "none"]
+    labels = labels or [
+        each for each in body.columns if each.kind == "text" and placing.SERIES_NAME.fullmatch(each.name)
+    ]
+    levels = {"time": placing.row_times(body, clock, numbers, options.day_first)} if clock else {}
+    levels |= (
+        {"station": [" ".join(key) for key in zip(*(each.texts for each in labels), strict=True)]}
+        if labels
+        else {}
+    )
+    frame = frame.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(levels))) if levels else frame
+
+    def write(result: FillResult, paths: list[Path], level: float) -> None:
+        found = (
+            each.to_numpy().T[len(coordinates) :] for each in (result.filled, result.std, result.was_filled)
+        )
+        _write_both(sheet, body, paths, values, found, marks)
+
+    arguments: dict[str, Any] = {"missing": options.codes}
+    if options.inputs:
+        arguments["inputs"] = [each.name for each in coordinates]
+    if helpers:
+        layers = np.stack([numbers[each.place] for each in helpers])
+        arguments["covariates"] = list(np.where(np.isin(layers, options.codes), np.nan, layers))
+    notes = [
+        f"{len(body.rows):,} rows, from line {body.lines[0]} to {body.lines[-1]}.",
+        f"Rows are placed by {', '.join(repr(each.name) for each in clock + coordinates)}.",
+    ]
+    return Source(frame, with_std_file(path.suffix.lower(), *SUFFIXES), write, arguments, notes)
+
+
 def read(path: Path, options: ReadOptions) -> Source:
     sheet = read_sheet(path, options.encoding, options.separator)
     body = read_body(sheet, options)
@@ -73,6 +133,10 @@ def read(path: Path, options: ReadOptions) -> Source:
     ]
     marks = decimal_marks(body, numeric, sheet.separator, options.decimal)
     numbers = {column.place: to_numbers(body, column, marks[column.place]) for column in numeric}
+    coordinates = placing.site_columns(body, numbers, sites, options)
+    if coordinates:
+        values = asked or [each for each in numeric if each not in coordinates + helpers]
+        return _at_sites(path, sheet, body, options, numbers, marks, (coordinates, values, helpers))
     clock = placing.time_columns(body, numbers, options)
     times = placing.row_times(body, clock, numbers, options.day_first)
     series = placing.series_columns(
@@ -88,7 +152,7 @@ def read(path: Path, options: ReadOptions) -> Source:
             "The file has no numeric column to fill. If its separator was misread, pass --separator."
         )
     if series and sites:
-        raise ValueError("--inputs needs one row for each site, so it cannot be used with --series.")
+        raise ValueError("--inputs with --series needs two or more coordinates, and the automatic model.")
     rows, groups, index, names = placing.spread(body, times, series, values)
     wide = np.full((len(index), len(values), groups.max() + 1), np.nan)
     wide[rows, :, groups] = np.stack([numbers[column.place] for column in values], 1)
@@ -100,24 +164,7 @@ def read(path: Path, options: ReadOptions) -> Source:
             np.asarray(each if across is None else each.T).reshape(wide.shape)[rows, :, groups].T
             for each in (result.filled, result.std, result.was_filled)
         )
-        places = [column.place for column in values]
-        escaped = _write(
-            sheet, body, paths[0], dict(zip(places, zip(filled, flags, strict=True), strict=True)), marks
-        )
-        _write(
-            sheet,
-            body,
-            paths[1],
-            {place: (each, np.ones(len(each), bool)) for place, each in zip(places, std, strict=True)},
-            marks,
-        )
-        if escaped:
-            warnings.warn(
-                f"In {escaped} row(s), text that a spreadsheet would run as a formula now "
-                "starts with an apostrophe.",
-                DataWarning,
-                stacklevel=3,
-            )
+        _write_both(sheet, body, paths, values, (filled, std, flags), marks)
 
     kept = [column.name for column in body.columns if column not in values + clock + series + sites]
     notes = [f"{len(body.rows):,} rows, from line {body.lines[0]} to {body.lines[-1]}; {len(names)} series."]

@@ -2,6 +2,7 @@
 
 from .graph import GraphDiffusionKernel, RegularizedLaplacianKernel
 from .mixing import CoregionalizationKernel, OrthogonalMixingKernel
+from .neighbours import NearestNeighbourKernel
 from .state_space import (
     StateSpaceCosineKernel,
     StateSpaceMaternKernel,
@@ -14,6 +15,7 @@ from .tapered import TaperedKernel
 __all__ = [
     "CoregionalizationKernel",
     "GraphDiffusionKernel",
+    "NearestNeighbourKernel",
     "OrthogonalMixingKernel",
     "RegularizedLaplacianKernel",
     "StateSpaceCosineKernel",

@@ -9,6 +9,7 @@ from .likelihood.golf import GOLF
 from .likelihood.gppca import GPPCA
 from .likelihood.oilmm import OILMM
 from .loading import load
+from .spatial.kriging import Kriging
 
 __all__ = [
     "BCKL",
@@ -20,5 +21,6 @@ __all__ = [
     "CoxProcess",
     "ExactGP",
     "ExactMarginalLogLikelihood",
+    "Kriging",
     "load",
 ]

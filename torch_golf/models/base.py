@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -257,6 +258,31 @@ class Model(ABC):
             warp, centre, sd = self._preparation.warp, mean, variance.clamp_min(0).sqrt()
             mean, variance = normal_moments(lambda score: warp.inverse(centre + score * sd))
         return mean.to(self._data.dtype), variance.to(self._data.dtype)
+
+    def _log_units(self) -> float:
+        """What a log density of the standardised values exceeds that of the data by."""
+        units = self._state["scale"].log()
+        if self._preparation is not None and self._baseline is not None:
+            warp = self._preparation.warp
+            units = (
+                units
+                + self._baseline.scale.log()
+                - (0 if warp is None else warp.log_slope(self._data.values).flatten(1))
+            )
+        units = torch.where(self._values.isnan(), 0.0, units)
+        return float(units.sum())
+
+    def _gap_prediction(
+        self, generator: torch.Generator, progress: bool | None
+    ) -> tuple[Tensor, Tensor, int, Callable[[], Prediction]]:
+        """Standardised means and variances in the gaps, the draws behind them, and the rest on demand."""
+        found = self._predict(None, generator, progress)
+        return found.filled, found.filled_variance, found.draws, lambda: found
+
+    def _rough_moments(self, hidden: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Standardised means and variances in the gaps, good enough to measure errors at the ``hidden``."""
+        found = self._predict(None, generator, False)
+        return found.filled, found.filled_variance
 
     def _keep_observed(self, values: Tensor) -> Tensor:
         given = self._data.values

@@ -2,6 +2,7 @@
 
 from .lmc import LMCLinearOperator
 from .lmc_precision import LMCPrecisionLinearOperator
+from .neighbours import NeighbourLinearOperator
 from .observed import ObservedLinearOperator
 from .orthogonal_mixing import OrthogonalMixingLinearOperator
 from .state_space import StateSpaceLinearOperator
@@ -11,6 +12,7 @@ from .tapered import TaperedLinearOperator
 __all__ = [
     "LMCLinearOperator",
     "LMCPrecisionLinearOperator",
+    "NeighbourLinearOperator",
     "ObservedLinearOperator",
     "OrthogonalMixingLinearOperator",
     "StateSpaceLinearOperator",

@@ -4,5 +4,6 @@ from .common import save
 from .diagnostics import calibration, factors, traces
 from .grids import maps
 from .lines import series
+from .sites import site_maps
 
-__all__ = ["calibration", "factors", "maps", "save", "series", "traces"]
+__all__ = ["calibration", "factors", "maps", "save", "series", "site_maps", "traces"]

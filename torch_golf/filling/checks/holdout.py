@@ -6,9 +6,11 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import ndtri
 
-from ...containers import Labelled
 from ...infer.moves import uniforms
 from ...linalg.random import Seed, as_generator
+from ..learning.folds import site_folds
+from ..request import Request
+from ..steps.places import plainly_placed
 
 _SHIFTS = 20
 
@@ -32,15 +34,25 @@ def _some_patches(patches: np.ndarray, budget: int, stream: np.random.Generator)
     return chosen
 
 
-def hide_like_gaps(
-    data: Labelled, values: np.ndarray, gaps: np.ndarray, seed: Seed, share: float = 0.1
+def _at_sites(
+    request: Request, observed: np.ndarray, share: float, stream: np.random.Generator
 ) -> np.ndarray:
+    assert request.data.sites is not None
+    places = plainly_placed(request.data.sites)
+    gaps, seen = (request.by_site(each).reshape(len(places), -1) for each in (request.wanted, observed))
+    return request.from_sites(next(site_folds(places, gaps & seen.any(0), seen, stream, share)))
+
+
+def hide_like_gaps(request: Request, seed: Seed, share: float = 0.1) -> np.ndarray:
     """Shifted copies of the gaps, covering about ``share`` of the observed cells; single cells if
     there are no gaps.
     """
     if not 0 < share <= 0.5:
         raise ValueError(f"share must be above 0 and at most 0.5; got {share}.")
-    stream, observed = uniforms(as_generator(seed, "cpu")), ~np.isnan(values)
+    data, gaps = request.data, request.wanted
+    stream, observed = uniforms(as_generator(seed, "cpu")), ~np.isnan(request.values) & ~request.unplaced
+    if request.is_scattered and (hidden := _at_sites(request, observed, share, stream)).any():
+        return hidden
     budget, hidden = max(1, round(share * observed.sum())), np.zeros_like(observed)
     along = 0 if data.is_table else data.time_axis
     if along is not None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from scipy import ndimage
@@ -12,6 +10,7 @@ from scipy.spatial import QhullError
 
 from ...containers import Labelled
 from ...models.likelihood.learned import interpolate
+from ..request import Request
 
 
 def _points(data: Labelled, axis: int) -> np.ndarray:
@@ -57,17 +56,15 @@ def across(data: Labelled, values: np.ndarray, plane: list[int]) -> np.ndarray:
     return np.moveaxis(np.reshape(slices, moved.shape), [-2, -1], plane)
 
 
-def baselines(
-    data: Labelled, values: np.ndarray, inputs: Any, categorical: list[bool]
-) -> dict[str, np.ndarray]:
+def baselines(request: Request, categorical: list[bool]) -> dict[str, np.ndarray]:
     """Every way of interpolating that suits the data, by name."""
+    data, values, inputs = request.data, request.values, request.inputs
     if inputs is not None:
-        points, table = (
-            np.asarray(inputs, dtype=float).reshape(len(values), -1),
-            values.reshape(len(values), -1),
-        )
+        points, table = inputs.reshape(len(inputs), -1), request.by_site(values).reshape(len(inputs), -1)
         columns = [scattered(points, column, ~np.isnan(column), np.nan) for column in table.T]
-        return {"interpolation": np.stack(columns, 1).reshape(values.shape)}
+        return {"interpolation": request.from_sites(np.stack(columns, 1))}
+    if request.is_network:
+        return {"interpolation": along(values, data.time_axis or 0, _points(data, data.time_axis or 0))}
     ordered = sorted(
         (k for k, size in enumerate(values.shape) if size > 1 and not categorical[k]),
         key=lambda k: -values.shape[k],

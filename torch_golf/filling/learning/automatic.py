@@ -17,6 +17,7 @@ from torch import Tensor
 from ...errors import ConvergenceWarning
 from ...infer.moves import uniforms
 from ...linalg.random import Seed, as_generator
+from ...models.base import Model
 from ...models.data import Data
 from ...models.likelihood.orthogonal import OrthogonalModel
 from ...models.likelihood.parts import Parameter
@@ -35,8 +36,6 @@ from .trials import Scoring, Trial, trial_of
 
 _TRIAL_CELLS = 2**17  # over all the folds on which candidates are compared
 _TRIAL_CASES = 100
-_FOLD_DRAWS = 16
-_ROUGH = 0.03  # of a posterior standard deviation: the error allowed in a trial's solves
 _CLEAR_WARP = 0.1  # log likelihood for each cell: a smaller gain is put to the test
 _CLEAR_CYCLE = 0.3  # share of the variance, likewise
 _FAINT_CYCLE = 0.02  # in a table, a fainter one's profile adds more noise between the series than it removes
@@ -82,14 +81,13 @@ class Brief:
     seed: Seed
 
 
-def surroundings(model: OrthogonalModel, seed: Seed) -> Surroundings:
+def surroundings(model: Model, hidden: Tensor, seed: Seed) -> Surroundings:
     """Roughly, since they serve only to measure errors that are far larger."""
-    model._posterior.tolerance = _ROUGH
     with torch.no_grad():
-        found = model._predict(None, as_generator(seed, model._values.device), False)
+        mean, variance = model._rough_moments(hidden, as_generator(seed, model._values.device))
     seen = ~model._values.isnan()
-    sd = (found.filled_variance * ~seen).clamp_min(0).sqrt()
-    mean, factor = quieted(model, torch.where(seen, model._values, found.filled), sd)
+    sd = (variance * ~seen).clamp_min(0).sqrt()
+    mean, factor = quieted(model, torch.where(seen, model._values, mean), sd)
     return Surroundings(model, mean, factor * sd)
 
 
@@ -109,7 +107,7 @@ def _stand_in(values: Tensor, shape: torch.Size, preparation: Preparation) -> Te
 class Automatic:
     """``model`` is unfitted."""
 
-    model: OrthogonalModel
+    model: Model
     data: Data
     brief: Brief
 
@@ -125,11 +123,20 @@ class Automatic:
         plain = replace(self._prepared(warp), has_levels=first.has_levels, follows_year=first.follows_year)
         return plain.with_seasons(self.data, first.seasons) if plain.is_timed else plain
 
+    def _neighbours(self) -> Tensor | None:
+        """See `likeliest_warp`."""
+        return None
+
+    def _stand_in(self, model: Model, hidden: Tensor, preparation: Preparation) -> Tensor:
+        return _stand_in(model._values, self.data.values.shape, preparation)
+
     def _propose(self) -> tuple[Preparation, list[Doubt]]:
         """The likeliest preparation, and the simplifications that are worth a trial."""
         brief, values = self.brief, self.data.values
         warp, gain = (
-            likeliest_warp(values.flatten(1), brief.separate, brief.warp) if brief.warp.any() else (None, 0.0)
+            likeliest_warp(values.flatten(1), brief.separate, brief.warp, self._neighbours())
+            if brief.warp.any()
+            else (None, 0.0)
         )
         first = self._prepared(warp)
         if first.is_timed:
@@ -140,8 +147,10 @@ class Automatic:
         doubts: list[Doubt] = []
         if warp is not None and bool((warp.power == 0).any()):
             doubts.append((lambda best: self._rewarped(best, warp.milder()), 1 / _MARGIN))
-        if warp is not None and (gain < _CLEAR_WARP or (brief.separate and values.shape[1] > 1)):
-            doubts.append((lambda best: self._rewarped(best, None), _MARGIN))
+        if warp is not None and (
+            gain < _CLEAR_WARP or (brief.separate and first.is_timed and values.shape[1] > 1)
+        ):
+            doubts.append((lambda best: self._rewarped(best, None), 1.0))
         weak = [season.period for season in first.seasons if season.share < _CLEAR_CYCLE]
         if weak and brief.periods is None and values[0].numel() > 1:
 
@@ -163,13 +172,18 @@ class Automatic:
         for hidden in folds(brief.gaps, (~data.values.isnan()).cpu().numpy(), axis, cycle, self._stream):
             yield torch.from_numpy(np.ascontiguousarray(hidden)).to(data.values.device).flatten(1)
 
+    def _scored(self, hidden: Tensor, folds: int) -> Tensor:
+        """The hidden cells on which one of so many folds is scored."""
+        return hidden
+
     def _without(self, hidden: Tensor) -> Data:
         return replace(
             self.data, values=self.data.values.masked_fill(hidden.view_as(self.data.values), torch.nan)
         )
 
-    def _refitted(self, preparation: Preparation, data: Data) -> OrthogonalModel:
+    def _refitted(self, preparation: Preparation, data: Data) -> Model:
         model = copy.copy(self.model)
+        assert isinstance(model, OrthogonalModel)
         model.max_steps = min(_REFITTED_STEPS, model.max_steps)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -179,7 +193,8 @@ class Automatic:
         """Of a quick stand-in for the model. A short fit of the model itself is slower, and less steady."""
         model = copy.copy(self.model)
         model._adopt(self._without(hidden), preparation)
-        mean = _stand_in(model._values, self.data.values.shape, preparation)
+        hidden = self._scored(hidden, 1)
+        mean = self._stand_in(model, hidden, preparation)
         around = Surroundings(model, mean, torch.ones_like(mean))
         trial = trial_of(around, hidden, self.data.values.flatten(1))
         scoring = Scoring(model, self.brief.limits, self.brief.undo)
@@ -208,38 +223,45 @@ class Automatic:
                 best, least = candidate, error
         return best
 
-    def _trials(self, fitted: OrthogonalModel) -> Iterator[tuple[Trial, Cases]]:
-        preparation, truth = fitted._preparation, self.data.values.flatten(1)
-        assert preparation is not None
+    def _fold_plan(self, fitted: Model) -> tuple[int, bool]:
+        """How many folds are affordable, and whether each needs its own fit."""
+        truth = self.data.values.flatten(1)
+        most = min(max(round(_FOLD_CELLS / truth.numel()), 1), _MOST_FOLDS)
+        if not isinstance(fitted, OrthogonalModel):
+            return most, False
         parameters = sum(each.value.numel() for each in leaves(fitted._parts, Parameter))
-        refit = (
-            preparation.separate
-            and truth.shape[1] > 1
-            and (~truth.isnan()).sum() < _CELLS_PER_PARAMETER * parameters
-        )
-        most = min(max(round(_FOLD_CELLS / truth.numel()), 1), _REFITTED_FOLDS if refit else _MOST_FOLDS)
-        option, count = fitted._problem.option(fitted._posterior.field), 0
+        few = (~truth.isnan()).sum() < _CELLS_PER_PARAMETER * parameters
+        refit = bool(self.brief.separate and truth.shape[1] > 1 and few)
+        option = fitted._problem.option(fitted._posterior.field)
         if option.name == "direct":
             most = min(most, max(int(_FACTORING / (option.cost + 1)), 1))
+        return min(most, _REFITTED_FOLDS) if refit else most, refit
+
+    def _trials(self, fitted: Model) -> Iterator[tuple[Trial, Cases]]:
+        preparation, truth = fitted._preparation, self.data.values.flatten(1)
+        assert preparation is not None
+        (most, refit), count = self._fold_plan(fitted), 0
         for hidden in islice(filter(torch.Tensor.any, islice(self._folds(preparation), 3 * most)), most):
             if refit:
                 model = self._refitted(preparation, self._without(hidden))
                 model._records["step"] = fitted._records["step"]
             else:
                 model = fitted._with_data(self._without(hidden))
-            model.draws = min(_FOLD_DRAWS, fitted.draws)
-            around = surroundings(model, int(self._stream.integers(2**62)))
-            yield trial_of(around, hidden, truth), around.cases(hidden, around.relations())
+            scored = self._scored(hidden, most)
+            around = surroundings(model, scored, int(self._stream.integers(2**62)))
+            yield trial_of(around, scored, truth), around.cases(scored, around.relations())
             count += int(hidden.sum())
             if count >= (_REFITTED_CASES if refit else _WANTED_CASES):
                 return
 
-    def check(self, fitted: OrthogonalModel) -> Correction | None:
+    def check(self, fitted: Model) -> Correction | None:
         fitted._records["step"] = usual_step(fitted)
         scoring = Scoring(fitted, self.brief.limits, self.brief.undo)
         generator = as_generator(int(self._stream.integers(2**62)), fitted._values.device)
 
         def relations() -> Relations | None:
+            if not isinstance(fitted, OrthogonalModel):
+                return None
             completed = torch.where(
                 fitted._values.isnan(), fitted._with_offset(fitted._posterior.means()[1]), fitted._values
             )

@@ -10,11 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...models import Kriging
 from ...models.base import Model
 from ...models.preparation import Preparation
 from ...models.preparation.filters import Neighbours, bell, bridge, fading, local_mean, seen_mean
 from ...models.preparation.folding import OtherCycles
 from ...models.preparation.periods import YEAR
+from .nearby import around_sites
 from .relations import Relations
 
 _COMPANIONS = 3  # columns most like each one
@@ -24,6 +26,9 @@ _NEAR, _FAR = 3.0, 30.0  # rows over which roughness is measured
 _RECENT = 12.0  # rows over which a level is
 _STRANGE = 8.0  # standard deviations: nothing has been learned about data so far from the model's
 _REACH, _SPARSE = 4.0, 0.15  # a width in cells, and the share of them that must be observed for a full say
+
+
+Described = tuple[list[Tensor], list[Tensor], Tensor]  # opinions, features, and how much say they have
 
 
 class Cases(NamedTuple):
@@ -91,7 +96,7 @@ class Surroundings:
         return torch.cat([angles.sin(), angles.cos()], 1)
 
     def relations(self) -> Relations | None:
-        if not self._preparation.separate:
+        if not self._preparation.separate or isinstance(self.model, Kriging):
             return None
         return Relations.fitted(
             self.mean, torch.cat([self._whole, self._clock], 1), ~self.model._values.isnan(), self._ordered
@@ -155,12 +160,16 @@ class Surroundings:
             ]
         return opinions, features
 
-    def _in_table(self, relations: Relations | None) -> tuple[list[Tensor], list[Tensor]]:
-        opinions, features = self._along_time() if self._ordered else ([], [])
+    def _in_table(self, cells: Tensor, relations: Relations | None) -> Described:
+        opinions, features, say = (
+            (*self._along_time(), self.mean.new_ones(()))
+            if self._ordered
+            else around_sites(self.model, cells)
+        )
         if relations is not None:
             more = self._across_columns(relations)
             opinions, features = opinions + more[0], features + more[1]
-        return opinions, features + list(self._clock.T[..., None])
+        return opinions, features + list(self._clock.T[..., None]), say
 
     @cached_property
     def _nearness(self) -> Tensor:
@@ -169,7 +178,7 @@ class Surroundings:
         share = local_mean(seen, torch.ones_like(seen), bell(_REACH, seen), tuple(range(seen.dim())))
         return (share / _SPARSE).tanh().flatten(1)
 
-    def _in_grid(self) -> tuple[list[Tensor], list[Tensor]]:
+    def _in_grid(self) -> Described:
         shape, preparation = self.model._data.values.shape, self._preparation
         values, mean = self.model._values.view(shape), self.mean.view(shape)
         seen, time = (~values.isnan()).to(mean), preparation.axis if preparation.is_timed else None
@@ -195,11 +204,14 @@ class Surroundings:
                 near.linear().movedim(0, time),
                 opinions[0] + bridge(detail.movedim(time, 0)).movedim(0, time),
             ]
-        return [each.flatten(1) for each in opinions], [each.expand(shape).flatten(1) for each in features]
+        features = [each.expand(shape).flatten(1) for each in features]
+        return [each.flatten(1) for each in opinions], features, self._nearness
 
     def cases(self, cells: Tensor, relations: Relations | None) -> Cases:
         """At ``[n, p]`` cells that the model has not seen."""
-        opinions, features = self._in_table(relations) if self._preparation.separate else self._in_grid()
+        opinions, features, say = (
+            self._in_table(cells, relations) if self._preparation.separate else self._in_grid()
+        )
         rows, columns = cells.nonzero().T
 
         def gathered(arrays: list[Tensor]) -> Tensor:
@@ -208,8 +220,7 @@ class Surroundings:
         mean, sd = gathered([self.mean, self.sd.clamp_min(1e-9)]).split(1, 1)
         offsets = (gathered([torch.zeros_like(self.mean), *opinions]) - mean) / sd
         # Deep in a cloud the features say nothing, and a shift would print their windows on the map.
-        say = torch.ones_like(sd) if self._preparation.separate else gathered([self._nearness])
-        say = say / (1 + (mean / _STRANGE) ** 4)
+        say = gathered([say]) / (1 + (mean / _STRANGE) ** 4)
         described = torch.cat(
             [sd.log(), mean, gathered([self._level, self._whole, *features]), offsets.asinh()], 1
         )

@@ -1,4 +1,4 @@
-"""Hiding copies of the real gaps, shifted along time so that they keep their shapes and their company."""
+"""Hiding copies of the real gaps, moved so that they keep their shapes and their company."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 _SHARE = 0.15  # of the observed cells, in one fold
 _MOST_SHIFTS = 40
@@ -13,6 +14,9 @@ _TOGETHER, _MOST_COMPARED = 0.2, 1000  # a correlation between columns' gaps, an
 _LEAST_KEPT = 0.3  # of each series' observed cells
 _SPARED = 0.7  # likewise, where another series can take its place
 _AMPLE = 500  # cells: a series that keeps so many needs no sparing
+_MOST_SITES = 10_000  # of the real gaps, to take depths from
+_LONE = 1.5  # spacings: a gap so near an observed site is imitated by hiding one site
+_PROBES = 8
 
 
 def _companies(gaps: np.ndarray) -> np.ndarray:
@@ -97,3 +101,38 @@ def folds(
                 _LEAST_KEPT * seen.sum(0), 3 if gaps.ndim == 2 else 1
             )
         yield hidden if axis is None else np.moveaxis(hidden, 0, axis)
+
+
+def site_folds(
+    places: np.ndarray, gaps: np.ndarray, seen: np.ndarray, stream: np.random.Generator, share: float = _SHARE
+) -> Iterator[np.ndarray]:
+    """Endless ``[sites, outputs]`` masks: discs as deep as the real gaps, in the same outputs."""
+    known = np.flatnonzero(seen.any(1))
+    tree, rows = KDTree(places[known], balanced_tree=False), np.flatnonzero(gaps.any(1))
+    rows = stream.permutation(rows)[:_MOST_SITES]
+    patterns, radii = gaps[rows], np.zeros(len(rows))
+    spacing = np.median(tree.query(places[stream.choice(known, 1000)], [3])[0])
+    for output in np.unique(patterns.argmax(1)):
+        own = patterns.argmax(1) == output
+        radii[own] = KDTree(places[seen[:, output]], balanced_tree=False).query(places[rows[own]])[0]
+    if not len(rows):
+        patterns, radii = np.ones_like(seen[:1]), np.zeros(1)
+    # A disc's points lie a third of its radius deep, on average.
+    radii = np.where(radii > _LONE * spacing, np.minimum(3 * radii, radii.max()), 0.0)
+    budget, probes = max(int(share * len(known)), 1), places[stream.choice(known, _PROBES)]
+    ladder = np.linspace(0, radii.max(), 20)
+    counts = [tree.query_ball_point(probes, each, return_length=True).mean() for each in ladder]
+    sizes = np.where(radii > 0, np.interp(radii, ladder, counts).clip(1, budget), 1.0)
+    while True:
+        hidden, picks = (
+            np.zeros_like(seen),
+            stream.choice(len(radii), budget, p=1 / sizes / (1 / sizes).sum()),
+        )
+        picks = picks[: np.searchsorted(sizes[picks].cumsum(), budget) + 1]
+        centres = stream.choice(known, len(picks), replace=False)
+        hidden[centres] = patterns[picks]
+        for centre, pick in zip(centres[radii[picks] > 0], picks[radii[picks] > 0], strict=True):
+            disc = known[tree.query_ball_point(places[centre], radii[pick])]
+            nearest = np.linalg.norm(places[disc] - places[centre], axis=1).argsort()[:budget]
+            hidden[disc[nearest]] |= patterns[pick]
+        yield hidden & seen & ((seen & ~hidden).sum(0) >= np.maximum(_LEAST_KEPT * seen.sum(0), 3))

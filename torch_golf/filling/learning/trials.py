@@ -13,6 +13,7 @@ from ...linalg.quadrature import normal_moments
 from ...models.base import Model
 from ...models.preparation.filters import Neighbours, spread_of
 from .features import Surroundings
+from .nearby import inverse_distance, places_of
 from .shape import Shape
 
 LEAST_CASES = 20  # for any check
@@ -32,12 +33,12 @@ class Trial(NamedTuple):
     runs: Tensor  # how many stretches they form
 
 
-def _interpolated(model: Model) -> list[Tensor]:
-    """Straight lines along time, and across space; whichever apply."""
+def _interpolated(model: Model, hidden: Tensor) -> list[Tensor]:
+    """Straight lines along time and across a grid, whichever apply; between sites, inverse distances."""
     values, preparation = model._data.values, model._preparation
     assert preparation is not None
     if model._data.inputs.shape[1] > 1:
-        return [values.nanmean(0).expand_as(values)]
+        return [inverse_distance(places_of(model), values.flatten(1), hidden)]
 
     def along(axes: list[int]) -> Tensor:
         total, weight = torch.zeros_like(values), torch.zeros_like(values)
@@ -56,7 +57,7 @@ def trial_of(around: Surroundings, hidden: Tensor, truth: Tensor) -> Trial:
     model = around.model
     mean = model._unstandardised(around.mean, model._baseline).flatten(1)
     sd = model._unstandardised(around.sd.square(), model._baseline, 2).flatten(1).sqrt()
-    guesses = torch.stack([each.flatten(1)[hidden] for each in _interpolated(model)], 1)
+    guesses = torch.stack([each.flatten(1)[hidden] for each in _interpolated(model, hidden)], 1)
     starts = hidden.view(model._data.values.shape).clone()
     for axis in range(1 if model._preparation and model._preparation.separate else starts.dim()):
         along = starts.movedim(axis, 0)

@@ -83,7 +83,7 @@ class Angles:
 
         return Estimate(
             *self._moments(found.mean, found.sd),
-            *self._moments(found.field, found.field_sd),
+            lambda: self._moments(*found.field),
             found.draws,
             sample and draws,
         )

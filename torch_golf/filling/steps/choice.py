@@ -12,15 +12,24 @@ import numpy as np
 
 from ...containers import Labelled
 from ...errors import ApproximationWarning, check_choice
-from ...models import BCKL, GOLF, GPPCA, LMC, OILMM
+from ...models import BCKL, GOLF, GPPCA, LMC, OILMM, Kriging
 from ...models.base import Model
 from ..request import Request
 from .layout import Layout, saved_layout
+from .places import recognises, suits_kriging
 
-MODELS: dict[str, Any] = {"golf": GOLF, "gppca": GPPCA, "oilmm": OILMM, "lmc": LMC, "bckl": BCKL}
-_FLAT = ("gppca", "oilmm", "lmc")  # these see a table, whatever the data's shape
+MODELS: dict[str, Any] = {
+    "golf": GOLF,
+    "gppca": GPPCA,
+    "oilmm": OILMM,
+    "lmc": LMC,
+    "bckl": BCKL,
+    "kriging": Kriging,
+}
+_FLAT = ("gppca", "oilmm", "lmc", "kriging")  # these see a table, whatever the data's shape
 _ORDERED_BELOW = 0.7
 _DENSE_ROWS = 1500
+_KRIGED_COLUMNS = 12  # more, at few sites, are better served by learned loadings
 _SAMPLE = 2**21
 
 
@@ -45,7 +54,7 @@ def disorder(data: Labelled, values: np.ndarray, axis: int) -> float:
 
 def is_categorical(data: Labelled, values: np.ndarray, axis: int) -> bool:
     described, size = data.axes[axis], values.shape[axis]
-    if described.is_time or described.categorical:
+    if described.is_time or described.categorical or described.role:
         return described.categorical
     numbered = described.points is None or bool(np.all(described.points == np.round(described.points)))
     if not numbered or size < 2 or (described.points is not None and size < 8 and described.name != "band"):
@@ -68,6 +77,7 @@ def axis_order(data: Labelled, values: np.ndarray, categorical: list[bool], time
             shape[axis] == 1,
             not first,
             categorical[axis],
+            data.axes[axis].is_circle,  # the filter cannot wrap round, but the loadings can
             -shape[axis],
             disorder(data, values, axis) if tied else 0.0,
         )
@@ -75,10 +85,17 @@ def axis_order(data: Labelled, values: np.ndarray, categorical: list[bool], time
     return sorted(range(values.ndim), key=rank)
 
 
-def choose(data: Labelled, categorical: list[bool], has_inputs: bool) -> tuple[str, str]:
+def choose(request: Request, categorical: list[bool]) -> tuple[str, str]:
     """A model's name, and the reason for it."""
+    data, inputs = request.data, request.inputs
+    if inputs is not None and request.is_scattered and suits_kriging(request.options):
+        where = "on the sphere" if data.sites and data.sites.sphere else f"in {inputs.shape[1]} dimensions"
+        if len(inputs) > _DENSE_ROWS or data.values.size <= _KRIGED_COLUMNS * len(inputs):
+            return "kriging", f"the rows are places {where}"
+    if request.is_network:
+        return "oilmm", "the stations' records show how they are related"
     axes = [k for k, size in enumerate(data.values.shape) if size > 1]
-    if data.is_table or has_inputs:
+    if data.is_table or inputs is not None:
         return "oilmm", "the columns have no coordinates, so their loadings are learned"
     if len(axes) < 2:
         return "oilmm", "the data is a single series"
@@ -113,7 +130,7 @@ def _defaults(name: str, shape: tuple[int, ...], dims: int, categorical: bool) -
     if shape[0] > _DENSE_ROWS:
         warnings.warn(
             f"With {shape[0]} scattered rows the latents use 300 inducing points, an approximation. "
-            "Pass inducing=None for the exact model, which takes cubic time.",
+            "Pass inducing=None for the exact model, which takes cubic time, or use model='kriging'.",
             ApproximationWarning,
             stacklevel=5,
         )
@@ -148,20 +165,35 @@ def select(request: Request, values: np.ndarray) -> Choice:
     if request.is_fitted:
         return Choice(model, "as fitted before", saved_layout(model, data), None)
     categorical = [
-        is_categorical(data, values, axis) and not (has_inputs and axis == 0) for axis in range(values.ndim)
+        is_categorical(data, values, axis) and axis not in request.input_axes for axis in range(values.ndim)
     ]
     name, reason = model_name(model), "as requested"
     if name == "auto":
-        name, why = choose(data, categorical, has_inputs)
+        name, why = choose(request, categorical)
         model, reason = name, f"because {why}"
     flat = name in _FLAT
+    first = request.input_axes or (data.time_axis or 0,)
     order = (
-        list(range(values.ndim))
-        if data.is_table or has_inputs
+        [*first, *(axis for axis in range(values.ndim) if axis not in first)]
+        if data.is_table or has_inputs or request.is_network
         else axis_order(data, values, categorical, flat)
     )
     dims = max(2, values.ndim if has_inputs else sum(size > 1 for size in values.shape))
-    return Choice(model, reason, Layout(order, [data.axes[k].name for k in order], flat, dims), categorical)
+    layout = Layout(order, [data.axes[k].name for k in order], flat, dims, rows=len(first))
+    layout.sites = list(data.sites.names) if data.sites and recognises(request.model) else []
+    return Choice(model, reason, layout, categorical)
+
+
+def options_for(request: Request, model: Any, layout: Layout) -> dict[str, Any]:
+    """The user's, and those that the coordinates imply."""
+    data, options = request.data, dict(request.options)
+    if model == "kriging":
+        options.pop("draws", None)
+        return {"sphere": bool(data.sites and data.sites.sphere)} | options
+    circles = [data.axes[axis].is_circle for axis in layout.order[1 : layout.dims]]
+    if model == "golf" and request.is_automatic and any(circles):
+        return {"wrap": circles} | options
+    return options
 
 
 def build(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...fields.whittle import even_step
 from ...linalg.random import Seed, as_generator
-from ...models import BCKL
+from ...models import BCKL, Kriging
 from ...models.base import Model
 from ...models.data import Data
 from ...models.likelihood.orthogonal import OrthogonalModel
@@ -24,6 +24,7 @@ from ..learning.automatic import Automatic, Brief
 from ..learning.check import Correction
 from ..learning.features import Surroundings
 from ..learning.quiet import quieted
+from ..learning.sites import AtSites
 from ..request import Request
 from . import choice
 from .angles import Angles
@@ -88,10 +89,8 @@ def _time_axis(arranged: Arranged, data: Data) -> int | None:
     return max(axes, key=lambda axis: fixed_share(data.values.movedim(axis, 0)))
 
 
-def automatic(
-    request: Request, model: OrthogonalModel, arranged: Arranged, transform: Transform
-) -> Automatic:
-    data, layout = arranged.data(request.data.device), arranged.layout
+def _quicken(request: Request, model: OrthogonalModel, layout: Layout, data: Data) -> None:
+    """The settings in which the automatic model departs from the same model given by name."""
     settled = {"method", "period", "inducing"} & set(request.options)
     if not settled and even_step(data.inputs) and len(data.inputs) >= _SPECTRAL_ROWS * layout.flat:
         model.method = "spectral"
@@ -100,6 +99,12 @@ def automatic(
         )
     if not layout.flat and data.values.dim() - len(layout.bands) == 2 and "nu" not in request.options:
         model.nu = _SCENE_SMOOTHNESS  # type: ignore[attr-defined]
+
+
+def automatic(request: Request, model: Model, arranged: Arranged, transform: Transform) -> Automatic:
+    data, layout = arranged.data(request.data.device), arranged.layout
+    if isinstance(model, OrthogonalModel):
+        _quicken(request, model, layout, data)
     time = _time_axis(arranged, data)
     axis = request.data.axes[layout.order[time]] if time is not None and time < len(layout.order) else None
     placed = axis is not None and (request.inputs is None or time != 0)
@@ -124,7 +129,7 @@ def automatic(
         undo=transform.inverse,
         seed=request.seed,
     )
-    return Automatic(model, data, brief)
+    return (AtSites if data.inputs.shape[1] > 1 else Automatic)(model, data, brief)
 
 
 def unfitted(request: Request, model: Any, arranged: Arranged) -> Model:
@@ -132,9 +137,8 @@ def unfitted(request: Request, model: Any, arranged: Arranged) -> Model:
         arranged.angles.forward(arranged.values[:1]).shape,
         1 if arranged.inputs.ndim == 1 else arranged.inputs.shape[1],
     )
-    return choice.build(
-        model, (len(arranged.values), *shape[1:]), dims, bool(arranged.layout.bands), request.options
-    )
+    options = choice.options_for(request, model, arranged.layout)
+    return choice.build(model, (len(arranged.values), *shape[1:]), dims, bool(arranged.layout.bands), options)
 
 
 def fit_as_given(request: Request, model: Model, arranged: Arranged) -> Model:
@@ -144,9 +148,10 @@ def fit_as_given(request: Request, model: Model, arranged: Arranged) -> Model:
         return model.fit(
             data.values, arranged.inputs, list(data.outputs), seed=request.seed, progress=request.progress
         )
-    if not isinstance(model, OrthogonalModel):
+    if not isinstance(model, OrthogonalModel | Kriging):
         raise ValueError(
-            f"{type(model).__name__} takes no covariates. Use model='auto', 'golf', 'gppca' or 'oilmm'."
+            f"{type(model).__name__} takes no covariates. Use model='auto', 'golf', 'gppca', "
+            "'oilmm' or 'kriging'."
         )
     return model._learn(
         data, Preparation.plain(data, None, arranged.layout.flat, False, None), request.seed, request.progress
@@ -162,18 +167,35 @@ def condition(model: Model, arranged: Arranged, device: torch.device, seed: Seed
     )
 
 
+def with_places(model: Model, points: np.ndarray, layers: np.ndarray | None) -> Model:
+    """On its observed rows, followed by blank ones at the ``points``, with ``[q, m]`` covariates."""
+    data = model._data
+    old, rows = data.extras.get(COVARIATES), ~data.values.isnan().flatten(1).all(1)
+    if (0 if old is None else len(old)) != (0 if layers is None else len(layers)):
+        raise ValueError(
+            f"The fill used {0 if old is None else len(old)} covariate(s). Pass as many, at the new places."
+        )
+    extras = {}
+    if old is not None:
+        new = old.new_tensor(layers)[..., None].expand(-1, -1, old.shape[2])
+        extras[COVARIATES] = torch.cat([old[:, rows], new], 1)
+    kept = replace(data, values=data.values[rows], inputs=data.inputs[rows])
+    whole = kept.with_blank_rows(data.inputs.new_tensor(points))
+    return model.condition(whole.values, whole.inputs, seed=0, **extras)
+
+
 def constant(values: np.ndarray) -> Estimate:
     mean = np.full_like(values, np.fmax.reduce(values, None, initial=-np.inf))
     sd = np.full_like(values, 0.0 if (~np.isnan(values)).sum() > 1 else np.nan)
-    return Estimate(mean, sd, mean, sd, 0, lambda count, _: np.stack([mean] * count))
+    return Estimate(mean, sd, lambda: (mean, sd), 0, lambda count, _: np.stack([mean] * count))
 
 
 @torch.no_grad()
 def predict(model: Model, correction: Correction | None, seed: Seed, progress: bool | None) -> Estimate:
     """On the warped scale."""
-    found, values = model._predict(None, as_generator(seed, model._values.device), progress), model._values
-    gaps = values.isnan()
-    mean, sd = torch.where(gaps, found.filled, values), (found.filled_variance * gaps).clamp_min(0).sqrt()
+    values, gaps = model._values, model._values.isnan()
+    mean, variance, draws, whole = model._gap_prediction(as_generator(seed, values.device), progress)
+    mean, sd = torch.where(gaps, mean, values), (variance * gaps).clamp_min(0).sqrt()
     moved, factor = quieted(model, mean, sd)
     if correction is not None:
         shift, spread = correction.applied(Surroundings(model, moved, factor * sd))
@@ -187,12 +209,18 @@ def predict(model: Model, correction: Correction | None, seed: Seed, progress: b
     def sample(count: int, stream: Seed) -> np.ndarray:
         return restored(moved + factor * (model._standard_sample(count, None, True, stream) - mean))
 
+    @torch.no_grad()
+    def smooth() -> tuple[np.ndarray, np.ndarray]:
+        found = whole()
+        return restored(found.mean + moved - mean), restored(
+            factor * found.variance.clamp_min(0).sqrt(), True
+        )
+
     return Estimate(
         restored(moved),
         restored(factor * sd, True),
-        restored(found.mean + moved - mean),
-        restored(factor * found.variance.clamp_min(0).sqrt(), True),
-        found.draws,
+        smooth,
+        draws,
         sample,
         model.global_part.cpu().numpy() if isinstance(model, BCKL) else None,
     )

@@ -25,6 +25,8 @@ class Layout:
         columns: for flat layouts, the labels, or else positions, of the columns that it sees.
         bands: for each categorical axis of a grid, its slices' means and standard deviations.
         origin: the day from which the model counts time, if its cycles or trend depend on that.
+        rows: how many of the first axes form the rows, as when a grid is taken as points.
+        sites: the names of the coordinates that were recognised.
     """
 
     order: list[int]
@@ -36,6 +38,8 @@ class Layout:
     transform: str | None = None
     calibration: float = 1.0
     origin: float | None = None
+    rows: int = 1
+    sites: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -67,8 +71,8 @@ def points_of(axis: Axis, layout: Layout) -> np.ndarray | None:
     return axis.points + (axis.origin - layout.origin)
 
 
-def _column_keys(data: Labelled, order: list[int], count: int) -> list[Any]:
-    labels = data.axes[order[1]].labels if len(order) == 2 else None
+def _column_keys(data: Labelled, across: list[int], count: int) -> list[Any]:
+    labels = data.axes[across[0]].labels if len(across) == 1 else None
     keys = [] if labels is None else [str(label) for label in labels]
     return keys if len(set(keys)) == count else list(range(count))
 
@@ -173,9 +177,12 @@ class Arrangement:
         self.outputs: list[np.ndarray | None] | None = None
         self._cells: _Columns | _Bands
         if layout.flat:
-            keys = _column_keys(data, self._order, values[0].size)
+            keys = _column_keys(data, self._order[layout.rows :], values[0].size)
             self._cells = _Columns(values.reshape(len(values), -1), keys, layout, categorical is not None)
-            self._cells.warn(skip_empty=data.time_axis is not None and not data.is_table)
+            self._cells.warn(
+                skip_empty=request.is_network
+                or (data.time_axis is not None and not (data.is_table or layout.sites))
+            )
             return
         for k in range(1, len(points)):
             if scale_bands and categorical is not None and categorical[self._order[k]]:
@@ -189,7 +196,7 @@ class Arrangement:
         values = values.transpose(self._order)
         for k, order in self._sorts.items():
             values = values.take(order, k)
-        return values
+        return values.reshape(-1, *values.shape[self.layout.rows :])
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         return self._cells.forward(self._sorted(values))
@@ -218,7 +225,14 @@ class Arrangement:
             return values
         row = np.full(len(self._cells._keys), otherwise)
         row[self._cells._used] = values[: len(self._cells._used)]
-        return row.reshape(1, *self._shape[1:]).transpose(np.argsort(self._order))
+        rows = self.layout.rows
+        return row.reshape(*[1] * rows, *self._shape[rows:]).transpose(np.argsort(self._order))
+
+    def inverse_rows(self, values: np.ndarray, is_sd: bool) -> np.ndarray:
+        """`inverse` for any number of rows, which stay first."""
+        rest = self._order[self.layout.rows :]
+        table = self._cells.inverse(values, is_sd).reshape(-1, *self._shape[self.layout.rows :])
+        return table.transpose(0, *1 + np.argsort(rest))
 
     def inverse(self, values: np.ndarray, is_sd: bool = False) -> np.ndarray:
         values = self._cells.inverse(values, is_sd).reshape(self._shape)

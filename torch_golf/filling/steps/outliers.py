@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from ...errors import DataWarning
 from ..request import Request
 from .choice import is_categorical
+from .places import plainly_placed
 
 _LEAST_VALUES = 20
 _WINDOW = 7  # so that a run of up to three spikes cannot pass for the signal
@@ -93,14 +94,15 @@ def _in_grid(grid: np.ndarray) -> np.ndarray:
 
 def find_spikes(request: Request) -> Any:
     """Lazily, chunk by chunk, in a tiled fill."""
-    data, values, inputs = request.data, request.values, request.inputs
+    data, values, along = request.data, request.values, request.input_axes
     if request.is_tiled:
         return values.map_blocks(_in_grid, dtype=bool, meta=np.empty((0,) * values.ndim, bool))
+    inputs, values = request.inputs if len(along) == 1 else None, np.where(request.unplaced, np.nan, values)
     tame = np.clip(values, *np.nanquantile(values, [0.01, 0.99]))  # or a spike would hide the axes' order
     bands = [axis for axis, size in enumerate(values.shape) if size == 1 or is_categorical(data, tame, axis)]
     ordered = (
-        [0]
-        if data.is_table or inputs is not None
+        [along[0] if inputs is not None else data.time_axis or 0]
+        if data.is_table or inputs is not None or request.is_network
         else [axis for axis in range(values.ndim) if axis not in bands]
     )
     if len(ordered) > 1:
@@ -113,7 +115,7 @@ def find_spikes(request: Request) -> Any:
         return spikes
     axis = ordered[0] if ordered else int(np.argmax(values.shape))
     points, moved = data.axes[axis].points if inputs is None else inputs, np.moveaxis(values, axis, 0)
-    sites = points if points is not None and points.ndim > 1 else None
+    sites = plainly_placed(data.sites) if inputs is not None and inputs.ndim > 1 and data.sites else None
     order = (
         np.arange(len(moved)) if points is None or sites is not None else np.argsort(points, kind="stable")
     )

@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
 
 from ...containers import Labelled, unlabel
 from ...errors import DataWarning
 from ...memory import require_room_to_fill
-from ...models.data import as_coordinates
 from ..request import Request
 from .reach import within_reach
 
@@ -70,10 +68,18 @@ def check_values(data: Labelled, values: np.ndarray) -> None:
         )
 
 
+def _as_values(data: Labelled, array: np.ndarray) -> np.ndarray:
+    """An array that broadcasts to a table, once coordinates have left it, or it has been made wide."""
+    if data.spread is None:
+        return array
+    array = np.atleast_2d(array)
+    return data.spread(np.broadcast_to(array, (len(data.original), array.shape[1])))
+
+
 def cells_to_fill(data: Labelled, gaps: Any, mask: Any) -> Any:
     """The gaps inside the mask. With a time axis, the default mask is what was ever observed."""
     if mask is None:
-        if data.is_table or data.time_axis is None:
+        if data.is_table or data.time_axis is None or (data.sites is not None and data.sites.names):
             return gaps
         never = np.asarray(gaps.all(data.time_axis, keepdims=True))
         if never.any():
@@ -93,19 +99,14 @@ def cells_to_fill(data: Labelled, gaps: Any, mask: Any) -> Any:
                 *data.original.dims
             )
         inside = np.nan_to_num(np.asarray(mask.cpu() if hasattr(mask, "cpu") else mask, dtype=float)) != 0
+        inside = _as_values(data, inside)
         np.broadcast_to(inside, gaps.shape)
-    except (ValueError, AttributeError):
+    except (ValueError, AttributeError, IndexError):
         raise ValueError(
             "The mask must be true where gaps are to be filled, and broadcast to the data's "
             f"shape {list(gaps.shape)}."
         ) from None
-    return gaps & inside
-
-
-def _checked_inputs(inputs: Any, rows: int) -> np.ndarray:
-    given = np.asarray(inputs.cpu() if hasattr(inputs, "cpu") else inputs)
-    points = as_coordinates(given, "inputs", rows, torch.empty(0, device="cpu")).numpy()
-    return points[:, 0] if points.shape[1] == 1 else points
+    return gaps & (inside == 1)
 
 
 def _layer(data: Labelled, layer: Any) -> np.ndarray:
@@ -128,6 +129,7 @@ def _layer(data: Labelled, layer: Any) -> np.ndarray:
         if data.is_table and values.ndim == 1
         else values[(None,) * (len(shape) - values.ndim)]
     )
+    values = _as_values(data, values) if values.ndim == 2 and len(values) == len(original) else values
     if values.ndim != len(shape) or any(
         size not in (1, whole) for size, whole in zip(values.shape, shape, strict=True)
     ):
@@ -166,14 +168,25 @@ def with_covariates(request: Request, covariates: Any) -> Request:
 
 
 def screen(
-    data: Labelled, missing: float | Sequence[float] | None, mask: Any, inputs: Any, max_gap: Any = None
+    data: Labelled, missing: float | Sequence[float] | None, mask: Any, max_gap: Any = None
 ) -> Request:
     """The request to fill the data's gaps with default settings."""
-    values = without_codes(data, missing)
+    values, sites = without_codes(data, missing), data.sites
     if isinstance(values, np.ndarray):
         check_values(data, values)
-    points = None if inputs is None else _checked_inputs(inputs, len(values))
     wanted = cells_to_fill(data, np.isnan(values), mask)
+    if data.spread is not None:  # a long table has no rows for some cells
+        wanted = wanted & (_as_values(data, np.ones((1, 1))) == 1)
+    request = Request(data, values, wanted)
     if max_gap is not None:
-        wanted = wanted & within_reach(data, np.isnan(values), max_gap, points)
-    return Request(data, values, wanted, inputs=points)
+        along = None if sites is not None and len(sites.axes) > 1 else request.inputs
+        request = replace(request, wanted=wanted & within_reach(data, np.isnan(values), max_gap, along))
+    if sites is not None and sites.placed is not None:
+        warnings.warn(
+            f"{(~sites.placed).sum()} site(s) have no value for {' or '.join(sites.names)}, so "
+            + ("they are filled without coordinates." if sites.is_network else "they are left as they are."),
+            DataWarning,
+            stacklevel=3,
+        )
+        request = replace(request, wanted=request.wanted & ~request.unplaced)
+    return request

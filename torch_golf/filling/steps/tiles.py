@@ -119,7 +119,7 @@ def _fill_tile(
         found = like.angles.inverse(
             fitting.predict(conditioned, Recipe.of(model).correction, hash((seed, *block_id)) % 2**62, False)
         )
-        moments = np.stack([found.mean, found.sd, found.field, found.field_sd])
+        moments = np.stack([found.mean, found.sd, *found.field])
     return moments[(slice(None), *core)].copy()
 
 
@@ -220,4 +220,4 @@ def predict_tiles(
         depth=depth,
         seed=int(stream.integers(2**62)),
     )
-    return Estimate(moments[0], moments[1], moments[2], moments[3], model.draws)
+    return Estimate(moments[0], moments[1], lambda: (moments[2], moments[3]), model.draws)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,10 +22,11 @@ from ..correlations import ranks_for
 from ..data import Data, location_and_scale, roughness
 from ..preparation import Preparation
 from .orthogonal import OrthogonalModel
-from .parts import KernelBasis, LinearMean, Noise, Parts, SpectralMatern
+from .parts import CircleBasis, KernelBasis, LinearMean, Noise, Parts, SpectralMatern
 from .parts.spectrum import lag_covariance
 
 _WINDOWS = 4  # of a large grid, to learn from
+_LEAST_SIDE = 8  # of a window, which must keep a circle whole
 _JUMP_RANGE = (1e-4, 1.0)  # of the variance, between neighbouring cells
 _NOISE_SHARE = 0.25  # of the smallest jump, at the start
 
@@ -57,6 +59,7 @@ class GOLF(OrthogonalModel):
             ``"mixed"`` (both). Coefficients have flat priors and are integrated out.
         max_fit_cells: on a larger grid, smooth or shared kernels are learned from windows that
             total this many cells. Predictions always condition on everything.
+        wrap: for each output axis, whether its even steps go round a circle, as longitudes do.
 
     See `OrthogonalModel` for the options that control fitting.
     """
@@ -67,6 +70,7 @@ class GOLF(OrthogonalModel):
     output_nu: float = 0.5
     mean: str = "constant"
     max_fit_cells: int = 1_000_000
+    wrap: Sequence[bool] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,15 +90,27 @@ class GOLF(OrthogonalModel):
                 "GOLF filters along one-dimensional inputs. For more dimensions use GPPCA, OILMM or LMC."
             )
         ranks_for(self.rank, data.values.shape[1:], "rank")
+        if self.wrap is not None and np.shape(self.wrap) != (data.values.dim() - 1,):
+            raise ValueError(
+                f"wrap must list true or false for each of the {data.values.dim() - 1} output axes."
+            )
+        for axis in self._circles:
+            steps = data.coordinates(axis + 1).diff(dim=0)
+            if steps.shape[1] > 1 or not torch.allclose(steps, steps[:1], rtol=0.02, atol=0):
+                raise ValueError("An axis that wraps round needs evenly spaced coordinates, in order.")
         super()._check(data)
 
     def _memory(self, data: Data) -> float:
         return super()._memory(data) + 100 * sum(size**2 for size in data.values.shape[1:])
 
     def _resizable(self, data: Data) -> bool:
-        return (
-            self.kernels != "distinct" and self.rank is None and data.values.dim() == self._data.values.dim()
-        )
+        old, new = self._data.values.shape[1:], data.values.shape[1:]
+        free = self.kernels != "distinct" and self.rank is None
+        return free and len(new) == len(old) and all(new[axis] == old[axis] for axis in self._circles)
+
+    @property
+    def _circles(self) -> tuple[int, ...]:
+        return tuple(axis for axis, wraps in enumerate(self.wrap or ()) if wraps)
 
     @property
     def _ranks(self) -> list[int]:
@@ -122,8 +138,11 @@ class GOLF(OrthogonalModel):
         if data.values.numel() <= self.max_fit_cells or not self._resizable(data) or self._extras():
             return [self]
         shape = list(data.values.shape)
+        cuttable = [axis for axis in range(len(shape)) if axis - 1 not in self._circles]
         while math.prod(shape) > self.max_fit_cells / _WINDOWS:
-            longest = shape.index(max(shape))
+            longest = max(cuttable, key=shape.__getitem__)
+            if shape[longest] <= _LEAST_SIDE and self._circles:
+                break
             shape[longest] = shape[longest] * 9 // 10
         corners = itertools.product(
             *(range(0, whole - size + 1, size) for whole, size in zip(data.values.shape, shape, strict=True))
@@ -144,7 +163,8 @@ class GOLF(OrthogonalModel):
 
     def _start_basis(self, axis: int, reach: float) -> KernelBasis:
         unit, rank = self._state[f"unit.{axis}"], None if self.rank is None else self._ranks[axis - 1]
-        return KernelBasis.start(axis, self.output_nu, rank, unit, torch.full_like(unit, reach))
+        kind = CircleBasis if axis - 1 in self._circles else KernelBasis
+        return kind.start(axis, self.output_nu, rank, unit, torch.full_like(unit, reach))
 
     def _start_mean(self) -> LinearMean:
         return LinearMean(self.mean)
@@ -152,11 +172,12 @@ class GOLF(OrthogonalModel):
     def _start(self) -> Parts:
         shape, jumps = self._data.values.shape, self._jumps()
         reach = [min(1 / jump, size) for jump, size in zip(jumps, shape, strict=True)]
+        latents = SpectralMatern.start(
+            self.nu, self._state["unit.0"], self.kernels, shape, self._ranks, reach
+        )
         return Parts(
             bases=tuple(self._start_basis(axis, reach[axis]) for axis in range(1, len(shape))),
-            latents=SpectralMatern.start(
-                self.nu, self._state["unit.0"], self.kernels, shape, self._ranks, reach
-            ),
+            latents=replace(latents, circles=self._circles),
             noise=Noise.start(_NOISE_SHARE * min(jumps), self._values),
             mean=self._start_mean(),
         )

@@ -28,6 +28,9 @@ from .parts import Inputs, Mean, Parts
 from .parts.parameter import with_step
 from .problem import Problem
 
+_ROUGH_DRAWS = 16
+_ROUGH_TOLERANCE = 0.03  # of a posterior standard deviation
+
 
 @dataclass(eq=False, kw_only=True)
 class OrthogonalModel(Model):
@@ -153,6 +156,17 @@ class OrthogonalModel(Model):
             )
         return replace(found, mean=self._with_offset(found.mean), filled=self._with_offset(found.filled))
 
+    def _rough_moments(self, hidden: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        other = self._with_data(self._data)
+        other._values, other._baseline, other.draws = (
+            self._values,
+            self._baseline,
+            min(self.draws, _ROUGH_DRAWS),
+        )
+        other._posterior.tolerance = _ROUGH_TOLERANCE
+        found = other._predict(None, generator, False)
+        return found.filled, found.filled_variance
+
     def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor:
         beyond = () if points is None else self._extend(points)
         return self._with_offset(self._posterior.sample(count, noise, generator, *beyond))
@@ -166,16 +180,7 @@ class OrthogonalModel(Model):
             ).build()
             route.use_probes(as_generator(seed, self._values.device))
             value = route.log_likelihood(posterior.completed.reshape(-1, 1))
-        units = self._state["scale"].log()
-        if self._preparation is not None and self._baseline is not None:
-            warp = self._preparation.warp
-            units = (
-                units
-                + self._baseline.scale.log()
-                - (0 if warp is None else warp.log_slope(self._data.values).flatten(1))
-            )
-        units = torch.where(self._values.isnan(), 0.0, units)
-        return LogLikelihood(float(value) - float(units.sum()), route.standard_error / 2)
+        return LogLikelihood(float(value) - self._log_units(), route.standard_error / 2)
 
     @property
     def route_used(self) -> str:

@@ -85,14 +85,18 @@ def _log_likelihood(warp: Warp, earlier: Tensor, later: Tensor, used: Tensor) ->
     )
 
 
-def likeliest_warp(values: Tensor, separate: bool, allowed: Tensor) -> tuple[Warp | None, float]:
+def likeliest_warp(
+    values: Tensor, separate: bool, allowed: Tensor, neighbours: Tensor | None = None
+) -> tuple[Warp | None, float]:
     """The likeliest warp of ``[n, p]`` values, if any helps, and its gain for each cell.
 
     With ``separate``, each ``allowed`` column has its own. Values piled on either end of the range, such as
-    exact zeros, are censored, so their density does not count.
+    exact zeros, are censored, so their density does not count. Each value is predicted from its entry in
+    ``neighbours``, or else from the row before.
     """
     stride = max(1, values.numel() // _SAMPLED_CELLS)
-    earlier, later = values[:-1:stride], values[1::stride]
+    earlier, later = (values[:-1], values[1:]) if neighbours is None else (neighbours, values)
+    earlier, later = earlier[::stride], later[::stride]
     if not separate:
         values, earlier, later = (each.reshape(-1, 1) for each in (values, earlier, later))
     low, high = values.nan_to_num(torch.inf).amin(0), values.nan_to_num(-torch.inf).amax(0)

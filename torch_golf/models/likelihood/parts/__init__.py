@@ -1,6 +1,6 @@
 """The parts that add up to a model. Each owns its parameters and their starting values."""
 
-from .bases import Basis, FreeBasis, KernelBasis
+from .bases import Basis, CircleBasis, FreeBasis, KernelBasis
 from .cycle import Cycle
 from .inducing import Inducing
 from .matern import Matern, RelativeMatern
@@ -13,6 +13,7 @@ from .whole import Parts
 
 __all__ = [
     "Basis",
+    "CircleBasis",
     "Cycle",
     "Effect",
     "Factors",

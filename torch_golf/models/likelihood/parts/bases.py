@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ....linalg.eigen import orthonormalise
 from ....records import Record
-from ...correlations import kernel_basis
+from ...correlations import kernel_basis, product_matern
 from ...data import Data
 from .parameter import Parameter, bounded
 
@@ -50,6 +51,23 @@ class KernelBasis(Basis):
         points = data.coordinates(self.axis)
         values, vectors = kernel_basis(points, self.nu, self.lengthscale, self.rank or len(points))
         return vectors, values.log()
+
+
+@dataclass(frozen=True)
+class CircleBasis(KernelBasis):
+    """For even steps round a circle, with distances along its chords: the eigenvectors are waves."""
+
+    def decompose(self, data: Data) -> tuple[Tensor, Tensor]:
+        points = data.coordinates(self.axis)
+        size = len(points)
+        places = torch.arange(size).to(points)
+        angles, waves = 2 * math.pi * places / size, (places[: self.rank] + 1) // 2
+        chords = self.unit * size / math.pi * (angles[:, None] / 2).sin()
+        phases = angles[:, None] * waves
+        values = product_matern(chords[:1], chords, self.nu, self.lengthscale)[0] @ phases.cos()
+        sines = (places[: self.rank] % 2 == 0) & (waves > 0)
+        vectors = torch.where(sines, phases.sin(), phases.cos())
+        return vectors / vectors.norm(dim=0), (values.clamp_min(0) + 1e-13 * size).log()
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,10 @@ _LEAST_VARIANCE = 1e-14
 _MOST_VARIANCE = 1e5  # times the outputs, all of whose variance the first factor may carry
 
 
-def frequencies(size: int, rank: int, like: Tensor) -> Tensor:
-    """Radians per cell."""
-    return math.pi * (torch.arange(rank, dtype=like.dtype, device=like.device) + 0.5) / size
+def frequencies(size: int, rank: int, like: Tensor, wraps: bool = False) -> Tensor:
+    """Radians per cell. Round a circle they come in pairs, a cosine and a sine."""
+    zeros = torch.arange(rank, dtype=like.dtype, device=like.device)
+    return math.pi * (zeros + zeros % 2 * wraps + 0.5) / size
 
 
 def _knot_ratio(axes: int) -> float:
@@ -65,12 +66,14 @@ class SpectralMatern(MaternSum):
         log_lengthscale, log_variance: ``[*knots, terms]``.
         slant: for each output axis, a reach in cells. In an isotropic field, factors finer than it also
             decorrelate faster along the inputs.
+        circles: the output axes that wrap round, counted from 0.
     """
 
     kernels: str
     log_lengthscale: Parameter
     log_variance: Parameter
     slant: Tensor
+    circles: tuple[int, ...] = ()
 
     @classmethod
     def start(
@@ -96,7 +99,9 @@ class SpectralMatern(MaternSum):
         return cls(nu, unit, kernels, Parameter(lengthscale, step), Parameter(variance, step), slant)
 
     def scales(self, factors: Factors) -> tuple[Tensor, Tensor]:
-        waves = [frequencies(size, rank, self.unit) for size, rank in factors.shapes]
+        waves = [
+            frequencies(*shape, self.unit, axis in self.circles) for axis, shape in enumerate(factors.shapes)
+        ]
         lengthscale, variance = (
             each.value.flatten(0, -2) for each in (self.log_lengthscale, self.log_variance)
         )

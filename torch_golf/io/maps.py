@@ -1,0 +1,57 @@
+"""Writing predictions at new places."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from ..filling import FillResult
+from .columns import decimal_marks, read_body, to_numbers
+from .delimited import read_sheet
+from .options import ReadOptions
+from .tables import SUFFIXES, as_text
+
+MAP_SUFFIXES = (".nc", ".csv")
+
+
+def read_places(path: Path) -> pd.DataFrame | xr.Dataset:
+    """A table's columns, with its first text as their labels; or a NetCDF file's coordinates."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}.")
+    if path.suffix.lower() not in SUFFIXES:
+        with xr.open_dataset(path) as found:
+            return found.load()
+    sheet = read_sheet(path, None, None)
+    body = read_body(sheet, ReadOptions())
+    numeric = [column for column in body.columns if column.kind == "number"]
+    marks = decimal_marks(body, numeric, sheet.separator, None)
+    columns = {column.name: to_numbers(body, column, marks[column.place]) for column in numeric}
+    dates = {each.name: pd.to_datetime(each.texts) for each in body.columns if each.kind == "date"}
+    return pd.DataFrame(
+        columns | dates, next((each.texts for each in body.columns if each.kind == "text"), None)
+    )
+
+
+def write_map(result: FillResult, path: Path, suffix: str, level: float) -> None:
+    """``NAME``, ``NAME_std``, ``NAME_lower`` and ``NAME_upper``, for each variable."""
+    layers: dict[str, xr.DataArray] = {}
+    ends = zip(
+        ("", "_std", "_lower", "_upper"), (result.filled, result.std, *result.interval(level)), strict=True
+    )
+    for ending, array in ends:
+        parts = (
+            array.to_dataset("series")
+            if "series" in array.dims
+            else array.to_dataset(name=array.name or "value")
+        )
+        layers |= {f"{name}{ending}".replace("/", "_"): each for name, each in parts.items()}
+    found = xr.Dataset(layers, attrs={"comment": repr(result), "interval_level": level})
+    if suffix == ".nc":
+        found.to_netcdf(path)
+        return
+    table = found.to_dataframe().reset_index()
+    for name in table.select_dtypes(exclude=["number", "datetime"]):
+        table[name] = as_text([str(each) for each in table[name]])
+    table.to_csv(path, index=False, header=as_text([str(name) for name in table]), float_format="%.10g")

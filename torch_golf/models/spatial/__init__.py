@@ -1,0 +1,1 @@
+"""Values at scattered places: `Kriging`, and the stations of a network."""
