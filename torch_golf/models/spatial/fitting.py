@@ -18,7 +18,7 @@ from .posterior import cells_of
 from .selection import Fitted, Selection, units_of
 
 _EXACT_CELLS = 600  # the exact likelihood of more is too slow to search
-_ENTRIES = 1e6  # of all the small covariances that a larger fit uses
+_ENTRIES = 7e5  # of all the small covariances that a larger fit uses
 _NEIGHBOURS = 18
 
 

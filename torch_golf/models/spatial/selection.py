@@ -149,8 +149,8 @@ class Selection:
         single, outputs, nu = best.covariance, len(self.between), best.covariance.scales[0].nu
         kinds = [[(nu, 1.5, 1.0), (nu, 1.5, _APART), (1.5, nu, _APART)]] + [[(1.5, 1.5, 0.7)]] * (nu < 1)
         added = 1 + outputs * (outputs + 1) // 2
-        found = [self._if_better(best, self._split(single, each), added, _STRONG_EVIDENCE) for each in kinds]
-        return min(found, key=lambda each: each.loss)
+        found = (self._if_better(best, self._split(single, each), added, _STRONG_EVIDENCE) for each in kinds)
+        return next((each for each in found if each is not best), best)
 
     def _if_better(self, best: Fitted, start: SpatialCovariance, added: int, least: float = 0.0) -> Fitted:
         found = self._fitted(start)
