@@ -38,7 +38,13 @@ def ordinary_kriging(points: np.ndarray, values: np.ndarray) -> np.ndarray:
 
     start = [0, np.log(np.ptp(known) / 10), -2]
     logs, filled = (
-        optimize.minimize(loss, start, method="Nelder-Mead", options={"maxfev": 150}).x,
+        optimize.minimize(
+            loss,
+            start,
+            method="Nelder-Mead",
+            bounds=[(each - 12, each + 12) for each in start],
+            options={"maxfev": 150},
+        ).x,
         values.copy(),
     )
     for row in np.flatnonzero(~seen):
@@ -73,7 +79,10 @@ def scattered(cases: list[str]) -> Rows:
 
 
 def stations(cases: list[str], parts: int, kept: list[int], days: int) -> Rows:
-    """Over the last ``days``, each part of the stations is held out in turn, but for ``kept`` values."""
+    """Over the last ``days``, each part of the stations is held out in turn, but for ``kept`` values.
+
+    Every fifth day is scored.
+    """
     for name in cases:
         truth = load_case(name).truth.astype(float).rename(x="lon", y="lat")[-days:]
         truth = truth[:, truth.count("time") > 2 * max(kept)]
@@ -88,10 +97,10 @@ def stations(cases: list[str], parts: int, kept: list[int], days: int) -> Rows:
                 )
                 with warnings.catch_warnings(action="ignore"):
                     result = tg.fill(gappy)
-                (lower, upper), hidden = result.interval(), (gappy.isnull() & truth.notnull()).values
-                theirs = np.stack([ordinary_kriging(plane, day) for day in gappy.values]).clip(0)
-                errors.append((np.stack([result.filled.values, theirs]) - truth.values)[:, hidden])
-                covered.append(((lower <= truth) & (truth <= upper)).values[hidden])
+                (lower, upper), hidden = result.interval(), (gappy.isnull() & truth.notnull()).values[::5]
+                theirs = np.stack([ordinary_kriging(plane, day) for day in gappy.values[::5]]).clip(0)
+                errors.append((np.stack([result.filled.values[::5], theirs]) - truth.values[::5])[:, hidden])
+                covered.append(((lower <= truth) & (truth <= upper)).values[::5][hidden])
             ours, daily = np.sqrt(np.mean(np.concatenate(errors, 1) ** 2, 1))
             yield {
                 "case": name,

@@ -15,7 +15,7 @@ from .automatic import Automatic
 from .folds import site_folds
 from .nearby import inverse_distance, nearest_values
 
-_SCORED_CELLS = 10_000  # over all folds, since each costs a solve of its own
+_SCORED_CELLS = 8000  # over all folds, since each costs a solve of its own
 
 
 class AtSites(Automatic):

@@ -18,7 +18,8 @@ from .posterior import cells_of
 from .selection import Fitted, Selection, units_of
 
 _EXACT_CELLS = 600  # the exact likelihood of more is too slow to search
-_ENTRIES = 7e5  # of all the small covariances that a larger fit uses
+_ENTRIES = (6e5, 2e6)  # of all the small covariances that a larger fit uses
+_ENTRIES_PER_SITE = 16  # within those limits
 _NEIGHBOURS = 18
 
 
@@ -57,7 +58,12 @@ class Fitting:
         if int(seen.sum()) <= min(self.exact, _EXACT_CELLS):
             sets = cells_of(seen)
         else:
-            sets = neighbour_sets((points - points.mean(0)) / unit, seen, _NEIGHBOURS, _ENTRIES)
+            sets = neighbour_sets(
+                (points - points.mean(0)) / unit,
+                seen,
+                _NEIGHBOURS,
+                np.clip(_ENTRIES_PER_SITE * len(points), *_ENTRIES),
+            )
         used, sites = sets.sites.clamp_min(0).unique(return_inverse=True)  # so that no step handles them all
         sets, places, known = (
             sets._replace(sites=torch.where(sets.sites >= 0, sites, -1)),
