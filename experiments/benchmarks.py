@@ -128,6 +128,31 @@ def _training_step(model: Any) -> None:
     kind(model.likelihood, model)(model(*model.train_inputs), model.train_targets).backward()
 
 
+def expressions(points: int, device: str) -> Rows:
+    """Seconds for an exact loss and gradient with GPyTorch's own kernels, at their default parameters."""
+    stock, time = gpytorch.kernels, {"active_dims": [0]}
+    x = torch.stack([points / 100 * torch.rand(points), torch.randint(5, (points,))], 1).to(device)
+    y, matern = x[:, 0].sin() + 0.2 * torch.randn(points, device=device), partial(stock.MaternKernel, **time)
+    for nu in (0.5, 1.5, 2.5):
+        cases = {
+            "Matérn + linear + Matérn x periodic": matern(nu)
+            + stock.LinearKernel(**time)
+            + matern(nu) * stock.PeriodicKernel(**time),
+            "Hadamard, 5 tasks": matern(nu) * stock.IndexKernel(5, active_dims=[1]),
+        }
+        for name, kernel in cases.items():
+            found = {"kernel": name, "nu": nu}
+            for label, base, rows in (
+                ("ours", tg.ExactGP, points),
+                ("GPyTorch on 2,000", gpytorch.models.ExactGP, 2000),
+            ):
+                model = _model(
+                    base, x[:rows], y[:rows], gpytorch.likelihoods.GaussianLikelihood(), kernel
+                ).to(device)
+                found[label] = warm_seconds(_training_step, model, repeats=3)
+            yield found
+
+
 def multitask(device: str) -> Rows:
     """Milliseconds for loss and gradient: 500 inputs, 20 outputs, 5 Matérn-5/2 latents."""
     x, y, latent = (

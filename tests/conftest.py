@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from gpytorch import settings
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
@@ -31,6 +32,17 @@ def _seeded_float64(request):
     with nullcontext() if chosen == "cpu" else torch.device(chosen):
         yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(autouse=True)
+def _gpytorch_defaults():
+    """Importing BoTorch changes them for the whole process."""
+    with (
+        settings.fast_computations(True, True, True),
+        settings.max_cholesky_size(800),
+        settings.max_eager_kernel_size(512),
+    ):
+        yield
 
 
 @pytest.fixture(params=["quick", pytest.param("full", marks=pytest.mark.slow)])

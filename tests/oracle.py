@@ -45,8 +45,10 @@ def close(actual, expected, tolerance=1e-8):
 
 def same_gradients(actual, expected, leaves, tolerance=1e-7):
     weights = torch.randn(expected.shape)
-    found = torch.autograd.grad((actual * weights).sum(), leaves, retain_graph=True)
-    wanted = torch.autograd.grad((expected * weights).sum(), leaves, retain_graph=True)
+    found = torch.autograd.grad((actual * weights).sum(), leaves, retain_graph=True, materialize_grads=True)
+    wanted = torch.autograd.grad(
+        (expected * weights).sum(), leaves, retain_graph=True, materialize_grads=True
+    )
     for a, b in zip(found, wanted, strict=True):
         close(a, b, tolerance)
 

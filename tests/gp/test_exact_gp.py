@@ -292,7 +292,9 @@ def test_inducing_point_latents_give_titsias_bound_and_variances(gaps):
         oracle.mixed(model.kernel.mixing, whole[:, :43, :43] - low).diagonal(),
     )
     bound = oracle.log_density(prior[:120, :120] + likelihood.noise * torch.eye(120), y - model.level)
-    expected = (bound - 0.5 * lost[:120].sum() / likelihood.noise[0]) / (~y.isnan()).sum()
+    expected = (bound - 0.5 * lost[:120][~y.isnan().flatten()].sum() / likelihood.noise[0]) / (
+        ~y.isnan()
+    ).sum()
     close(tg.ExactMarginalLogLikelihood(likelihood, model)(model(x), y), expected, 1e-7)
     _, covariance = oracle.posterior(prior, likelihood.noise, torch.cat([y, torch.full((3, 3), math.nan)]))
     close(model.eval()(new).variance.flatten(), (covariance.diagonal() + lost)[120:], 1e-7)

@@ -128,7 +128,7 @@ def test_the_sparse_inverse_needs_far_fewer_iterations_than_the_diagonal(monkeyp
         monkeypatch.setattr(sum_kronecker, "_PRECONDITIONED_UP_TO", limit)
         route = condition(operator, seen)
         route.solve(rhs)
-        counts.append(route.iterations)
+        counts.append(route.inner.iterations)
     assert 5 * counts[0] < counts[1]
 
 

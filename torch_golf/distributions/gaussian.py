@@ -7,17 +7,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
 from ..fields.routes.base import gaussian_log_density
+from ..linalg.tracking import is_readable
 from ..operators import LMCLinearOperator, OrthogonalMixingLinearOperator, StateSpaceLinearOperator
 from ..operators.core import StructuredOperator, as_latents, condition
+from ..operators.core.stock import evaluate
 from ..statespace.form import matern_form
 from ..statespace.process import matern_rates
+
+
+def _as_tensor(value: Tensor | float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """``torch.as_tensor`` would be traced as a constant."""
+    return (
+        value.to(device, dtype)
+        if isinstance(value, Tensor)
+        else torch.as_tensor(value, dtype=dtype, device=device)
+    )
 
 
 class Gaussian(TorchDistribution):
@@ -27,7 +37,7 @@ class Gaussian(TorchDistribution):
     def __init__(
         self, loc: Tensor | float, batch: Any, event: Any, like: Any, validate_args: bool | None
     ) -> None:
-        loc = torch.as_tensor(loc, dtype=like.dtype, device=like.device)
+        loc = _as_tensor(loc, like.dtype, like.device)
         self.loc = loc.expand(torch.broadcast_shapes(loc.shape, (*batch, *event)))
         super().__init__(self.loc.shape[: -len(event)], torch.Size(event), validate_args=validate_args)
 
@@ -72,7 +82,9 @@ class _FromOperator(Gaussian):
     def log_prob(self, value: Tensor) -> Tensor:
         """Entries that are NaN are integrated out."""
         centred, observed = (part.flatten(-len(self.event_shape)) for part in self._centred(value))
-        if not self.covariance.batch_shape and bool(observed.all()):  # many values, one factorisation
+        if (
+            not self.covariance.batch_shape and is_readable(observed) and bool(observed.all())
+        ):  # many values, one factorisation
             density = condition(self.covariance).log_likelihood(centred.reshape(-1, centred.shape[-1]).T)
         else:
             density = condition(self._batched(centred.shape[:-1]), observed).log_likelihood(
@@ -99,14 +111,11 @@ class StateSpaceGP(_FromOperator):
         point_noise: Tensor | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        inputs, form = (
-            inputs if inputs.is_floating_point() else inputs.to(torch.get_default_dtype()),
+        form, dtype = (
             matern_form(nu),
+            inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype(),
         )
-        scales = [
-            torch.as_tensor(value, dtype=inputs.dtype, device=inputs.device)
-            for value in (lengthscale, variance)
-        ]
+        scales = [_as_tensor(value, dtype, inputs.device) for value in (lengthscale, variance)]
         scales = [
             value[..., None] if isinstance(nu, float) else value.expand(*value.shape[:-1], len(form))
             for value in scales
@@ -115,9 +124,7 @@ class StateSpaceGP(_FromOperator):
             inputs, matern_rates(form, scales[0]), scales[1], noise=point_noise, form=form
         )
         if noise is not None:
-            covariance = covariance.add_diagonal(
-                torch.as_tensor(noise, dtype=inputs.dtype, device=inputs.device)[..., None]
-            )
+            covariance = covariance.add_diagonal(_as_tensor(noise, dtype, inputs.device)[..., None])
         super().__init__(covariance, loc, inputs.shape[-1:], validate_args)
 
 
@@ -171,7 +178,7 @@ class MatrixNormal(Gaussian):
         columns: LinearOperator | Tensor,
         validate_args: bool | None = None,
     ) -> None:
-        factors = [to_linear_operator(factor).evaluate_kernel() for factor in (rows, columns)]
+        factors = [evaluate(factor) for factor in (rows, columns)]
         batch = torch.broadcast_shapes(*(factor.batch_shape for factor in factors))
         super().__init__(loc, batch, [factor.shape[-1] for factor in factors], factors[0], validate_args)
         self.rows, self.columns = factors
@@ -196,10 +203,11 @@ class MatrixNormal(Gaussian):
 
     def log_prob(self, value: Tensor) -> Tensor:
         (centred, observed), (n, p) = self._centred(value), self.event_shape
-        if not bool(observed.all()):
+        if is_readable(observed) and not bool(observed.all()):
             raise ValueError(
                 "MatrixNormal takes no NaN. Use LMCNormal, with a root of the column covariance as mixing."
             )
+        centred = torch.where(observed, centred, torch.nan)  # where that check could not be made
         quad = (_solve(self.rows, centred) * _solve(self.columns, centred.mT).mT).sum((-2, -1))
         logdet = p * condition(self.rows).logdet() + n * condition(self.columns).logdet()
         return gaussian_log_density(quad, logdet, n * p)

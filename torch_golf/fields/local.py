@@ -15,6 +15,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
 from ..linalg.nearest import nearest_earlier, spread_order
+from ..linalg.tracking import as_array
 
 _BATCH_ENTRIES = 2**18  # of the covariances that are worked on together, so that they stay in cache
 
@@ -116,7 +117,7 @@ def in_sequence(
         given, wanted: ``[sites, outputs]`` booleans.
         picks: chooses some of so many sets.
     """
-    places, known, asked = (each.detach().cpu().numpy() for each in (points, given, wanted))
+    places, known, asked = map(as_array, (points, given, wanted))
     order = np.flatnonzero(asked.any(1))
     order = order[spread_order(places[order])]
     ranks, columns = picks(len(order)), []

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from ..linalg.kronecker import kron, kron_matmul
 from ..linalg.random import normal
+from ..linalg.tracking import is_tracked
 from ..statespace import StateSpace
 from .latents import Latents, length_of
 from .mixed import MixedField
@@ -26,6 +27,8 @@ _SINGLE_CONDITION = 1e-5  # in a field this close to singular, float32 only wast
 
 def _squares(data: Tensor) -> Tensor:
     """In float64, because two of these are subtracted."""
+    if is_tracked(data):  # a norm has no second derivative at zero
+        return data.square().sum((1, 2), dtype=torch.float64)
     return torch.linalg.vector_norm(data, dim=(1, 2), dtype=torch.float64).square()
 
 

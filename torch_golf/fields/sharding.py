@@ -36,6 +36,8 @@ class _SumGradients(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("A distributed likelihood has no second derivative. Pass distributed=False.")
         flat = torch.cat([grad.flatten().double() for grad in grads])
         dist.all_reduce(flat)
         return tuple(

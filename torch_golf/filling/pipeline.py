@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..errors import DataWarning
 from ..linalg.random import Seed
@@ -72,6 +73,7 @@ def _warn_if_losing(recipe: Recipe) -> None:
         )
 
 
+@torch.inference_mode(False)  # fitting needs gradients
 def run(request: Request, calibration: float | None = None) -> FillResult:
     """Without a ``calibration``, a fitted model keeps its own."""
     transform, recipe = _transform(request), _start_recipe(request)

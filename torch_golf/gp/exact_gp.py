@@ -3,43 +3,53 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..fields.routes import Route
 from ..fields.routes.neighbours import NeighbourRoute
+from ..kernels.algebra import composing, evaluated, structured
+from ..linalg.tracking import exactly_joined, is_recording, is_tracked, is_transforming
 from ..operators.core import StructuredOperator
-from ..operators.lmc import as_mixture
+from ..operators.core.stock import product
+from ..operators.core.submatrix import SubmatrixLinearOperator
 from .local import LocallyConditioned
-from .objective import training_problem
-from .posterior import Conditioned, PosteriorLinearOperator
+from .objective import Problem, training_problem
+from .posterior import Conditioned, PosteriorLinearOperator, by_test_set
+from .snapshot import Snapshot
+
+_WHOLE_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class _Trained:
     """Stands where GPyTorch keeps its prediction strategy, so it is cleared at the same moments."""
 
-    covariance: LinearOperator
-    route: Route
-    residual: Tensor
+    problem: Problem
     weights: Tensor
     noise: LinearOperator
+    snapshot: Snapshot | None = None
 
-    def __deepcopy__(self, memo: Any) -> None:
-        return None
+    def __reduce__(self) -> Any:
+        """A copy or a pickle of the model starts without it."""
+        return _nothing, ()
+
+
+def _nothing() -> None:
+    return None
 
 
 class ExactGP(gpytorch.models.ExactGP):
     """A drop-in `gpytorch.models.ExactGP` whose targets may hold NaN.
 
-    Predictions are exact with any kernel, and take linear time with state-space kernels.
+    Predictions are exact with any kernel, and take linear time if it has a state-space or low-rank form.
 
     Args:
         route: forces an algorithm; ``"auto"`` takes the cheapest exact one. See `route_used`.
@@ -59,26 +69,45 @@ class ExactGP(gpytorch.models.ExactGP):
         return super()._apply(fn)
 
     def _prior(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
-        return gpytorch.Module.__call__(self, *inputs, **kwargs)
+        with composing(self):
+            return gpytorch.Module.__call__(self, *inputs, **kwargs)
 
-    def _train_cache(self, inputs: Any, **kwargs: Any) -> _Trained:
+    def _train(self, inputs: Any, **kwargs: Any) -> _Trained:
+        for module in self.modules():  # such as the factors that inducing points keep
+            if module is not self and isinstance(module, gpytorch.Module):
+                module._clear_cache()
         with settings.sgpr_diagonal_correction(False):
             prior = self._prior(*inputs, **kwargs)
-            covariance, route, residual = training_problem(
-                self.likelihood, prior, self.train_targets, self.route, list(inputs)
-            )
+            problem = training_problem(self.likelihood, prior, self.train_targets, self.route, list(inputs))
         layout = {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
         noise = self.likelihood._shaped_noise_covar(
             prior.mean.shape, *([] if layout else [list(inputs)]), **layout
         )
-        weights = residual if isinstance(route, NeighbourRoute) else route.solve(residual)  # it needs none
-        return _Trained(covariance, route, residual, weights, noise)
+        local = isinstance(problem.route, NeighbourRoute)  # which needs no weights
+        return _Trained(problem, problem.residual if local else problem.route.solve(problem.residual), noise)
 
     @property
     def route_used(self) -> str:
         """The algorithm that conditions on the training data."""
         with torch.no_grad():
-            return self._train_cache(self.train_inputs).route.name
+            return self._train(self.train_inputs).problem.route.name
+
+    def _is_attached(self) -> bool:
+        """Whether derivatives must pass through the training solve, which then cannot be kept."""
+        if not settings.detach_test_caches.is_default():
+            return settings.detach_test_caches.off() and torch.is_grad_enabled()
+        return is_tracked(*self.parameters(), *self.train_inputs, self.train_targets)
+
+    def _trained(self, **kwargs: Any) -> _Trained:
+        if self._is_attached() or is_transforming() or is_recording() or kwargs:
+            return self._train(self.train_inputs, **kwargs)
+        kept = self.prediction_strategy
+        if kept is None or kept.snapshot is None or not kept.snapshot.matches(self):
+            with torch.no_grad():
+                kept = self.prediction_strategy = replace(
+                    self._train(self.train_inputs), snapshot=Snapshot(self)
+                )
+        return kept
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
         if (
@@ -87,53 +116,69 @@ class ExactGP(gpytorch.models.ExactGP):
             or self.train_inputs is None
             or self.train_targets is None
         ):
-            return super().__call__(*args, **kwargs)
-        tests = [x[:, None] if x.dim() == 1 else x for x in args]
-        attached = torch.is_grad_enabled() and settings.detach_test_caches.off()
-        trained = self.prediction_strategy
-        if trained is None or attached:
-            with torch.set_grad_enabled(attached):
-                trained = self._train_cache(self.train_inputs, **kwargs)
-            self.prediction_strategy = None if attached else trained
-        known = trained.covariance.batch_shape
+            with composing(self):
+                return super().__call__(*args, **kwargs)
+        tests, trained = [x[:, None] if x.dim() == 1 else x for x in args], self._trained(**kwargs)
+        known = trained.weights.shape[:-2]
         batch = torch.broadcast_shapes(known, *(x.shape[:-2] for x in tests))
-        independent = batch != known  # a batch of test sets: condition a batch of copies
-        trains = [x.expand(*batch, *x.shape[-2:]) if independent else x for x in self.train_inputs]
-        if independent:
-            with torch.set_grad_enabled(attached):
-                trained = self._train_cache(trains, **kwargs)
-        inputs = [_join(train, test, 2) for train, test in zip(trains, tests, strict=True)]
-        differentiable = attached or (torch.is_grad_enabled() and any(x.requires_grad for x in tests))
-        return self._posterior(trained, inputs, tests, differentiable, **kwargs)
+        extra = batch[: len(batch) - len(known)]
+        if batch == known:
+            return self._posterior(trained, self.train_inputs, tests, **kwargs)
+        if batch[len(extra) :] == known and not isinstance(trained.problem.route, NeighbourRoute):
+            return self._for_each_set(
+                trained, [x.expand(*batch, *x.shape[-2:]) for x in tests], extra, **kwargs
+            )
+        trains = [x.expand(*batch, *x.shape[-2:]) for x in self.train_inputs]
+        with torch.set_grad_enabled(self._is_attached()):
+            trained = self._train(trains, **kwargs)
+        return self._posterior(trained, trains, tests, **kwargs)
+
+    def _for_each_set(
+        self, trained: _Trained, tests: list[Tensor], extra: torch.Size, **kwargs: Any
+    ) -> MultivariateNormal:
+        """Sets of test points in the ``extra`` batch dimensions share one conditioning, as one long set."""
+        together = [x.flatten(0, len(extra) - 1).movedim(0, -3).flatten(-3, -2) for x in tests]
+        found = self._posterior(trained, self.train_inputs, together, **kwargs)
+
+        def apart(values: Tensor, dim: int) -> Tensor:
+            return values.unflatten(dim, (extra.numel(), -1)).movedim(dim - 1, 0).unflatten(0, extra)
+
+        covariance = (
+            by_test_set(found.lazy_covariance_matrix, extra.numel()).movedim(-3, 0).unflatten(0, extra)
+        )
+        return type(found)(apart(found.mean, -len(found.event_shape)), to_linear_operator(covariance))
 
     def _posterior(
-        self,
-        trained: _Trained,
-        inputs: list[Tensor],
-        tests: list[Tensor],
-        differentiable: bool,
-        **kwargs: Any,
+        self, trained: _Trained, trains: Any, tests: list[Tensor], **kwargs: Any
     ) -> MultivariateNormal:
-        split, batch = trained.weights.shape[-2], trained.weights.shape[:-2]
+        problem, (*batch, split, _) = trained.problem, trained.weights.shape
         inducing = any(name.endswith("inducing_points") for name, _ in self.named_parameters())
         with settings.sgpr_diagonal_correction(False):
-            joint = self._prior(*inputs, **kwargs)
+            joint = self._prior(*(_join(*pair, 2) for pair in zip(trains, tests, strict=True)), **kwargs)
             prior, mean = joint.lazy_covariance_matrix, joint.loc
-            if inducing or isinstance(trained.covariance, StructuredOperator):
-                prior = as_mixture(prior.evaluate_kernel())
+            if problem.is_rewritten:
+                rewritten = structured(prior, mean.dtype)
+                prior = prior if rewritten is None else rewritten
+            elif inducing or isinstance(problem.covariance, StructuredOperator):
+                prior = evaluated(prior)
+            elif prior.shape[-1] <= _WHOLE_ROWS and (self._is_attached() or is_transforming()):
+                prior = evaluated(prior)  # a stock Matérn kernel's cross block has no second derivative
         multitask = isinstance(joint, MultitaskMultivariateNormal)
-        if multitask and not joint._interleaved:
-            raise NotImplementedError(
-                "Predictions need an interleaved MultitaskMultivariateNormal. For independent outputs, "
-                "use MultitaskMultivariateNormal.from_batch_mvn, or a batch of single-output models."
+        prior = prior if list(prior.batch_shape) == batch else prior.expand(*batch, *prior.matrix_shape)
+        if (
+            multitask and not joint._interleaved
+        ):  # the training entries task by task, then the rest interleaved
+            order = torch.arange(mean.shape[-1], device=mean.device).view(joint.event_shape[1], -1)
+            order = torch.cat(
+                [order[:, : split // len(order)].flatten(), order[:, split // len(order) :].T.flatten()]
             )
-        prior = prior if prior.batch_shape == batch else prior.expand(*batch, *prior.matrix_shape)
-        if isinstance(trained.route, NeighbourRoute):
-            local = LocallyConditioned(prior, trained.route)
+            prior, mean = SubmatrixLinearOperator(prior, order, order), mean[..., order]
+        if isinstance(problem.route, NeighbourRoute):
+            local = LocallyConditioned(prior, problem.route)
             covariance = PosteriorLinearOperator(mean.new_zeros(1), conditioned=local)
-            return type(joint)(mean[split:] + local.mean(trained.residual), covariance)
-        conditioned = Conditioned(prior, trained.route, trained.noise, differentiable)
-        mean = mean[..., split:] + (conditioned.cross.mT @ trained.weights)[..., 0]
+            return type(joint)(mean[split:] + local.mean(problem.residual), covariance)
+        conditioned = Conditioned(prior, problem.route, trained.noise)
+        mean = mean[..., split:] + product(conditioned.cross.mT, trained.weights)[..., 0]
         added = mean.new_zeros(*batch, 1)
         if inducing:  # the variance that the inducing points cannot carry
             whole = self._prior(*tests, **kwargs).lazy_covariance_matrix.evaluate_kernel().diagonal()
@@ -152,7 +197,12 @@ class ExactGP(gpytorch.models.ExactGP):
         ]
         with torch.no_grad():
             event = len(self._prior(*self.train_inputs).event_shape)
-        other = copy.deepcopy(self, {id(self.likelihood): self.likelihood.get_fantasy_likelihood(**kwargs)})
+        shared = {
+            id(each): each for each in (*self.train_inputs, self.train_targets)
+        }  # these may carry a graph
+        other = copy.deepcopy(
+            self, shared | {id(self.likelihood): self.likelihood.get_fantasy_likelihood(**kwargs)}
+        )
         joined = tuple(_join(old, new, 2) for old, new in zip(self.train_inputs, inputs, strict=True))
         other.set_train_data(joined, _join(self.train_targets, targets, event), strict=False)
         return other
@@ -160,4 +210,6 @@ class ExactGP(gpytorch.models.ExactGP):
 
 def _join(old: Tensor, new: Tensor, event_dims: int) -> Tensor:
     batch = torch.broadcast_shapes(old.shape[:-event_dims], new.shape[:-event_dims])
-    return torch.cat([part.expand(*batch, *part.shape[-event_dims:]) for part in (old, new)], -event_dims)
+    return exactly_joined(
+        [part.expand(*batch, *part.shape[-event_dims:]) for part in (old, new)], -event_dims
+    )

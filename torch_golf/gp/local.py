@@ -36,7 +36,7 @@ class LocallyConditioned:
         spread = columns.new_zeros(*columns.shape[:-2], prior.shape[-1], columns.shape[-1])
         for slot, weight in zip(sites.T, weights.T, strict=True):
             spread = spread.index_add(-2, slot, weight[:, None] * columns)
-        return self._of(prior @ spread)
+        return self._of(prior.matmul(spread))
 
     def _of(self, columns: Tensor) -> Tensor:
         _, sites, weights = self._errors

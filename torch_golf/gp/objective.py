@@ -2,18 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from gpytorch.mlls import InducingPointKernelAddedLossTerm
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..fields.routes import Route
+from ..fields.routes.choice import FACTORED_ROWS
 from ..fields.routes.orthogonal import CompletingRoute
-from ..operators.core import condition
-from ..operators.lmc import as_mixture
+from ..fields.routes.wrapping import TwinnedRoute
+from ..kernels.algebra import evaluated, structured
+from ..kernels.mixing import MixedTraceTerm
+from ..linalg.tracking import is_cheap_to_read
+from ..operators.core import condition, warn_dense
+from ..operators.core.conditioning import holds_structure
+from ..operators.observed import SelectedLinearOperator
+
+
+class Problem(NamedTuple):
+    """The noisy covariance of the targets, its route, and the centred targets as a column."""
+
+    covariance: LinearOperator
+    route: Route
+    residual: Tensor
+    is_rewritten: bool = False  # from the kernel's expression
 
 
 def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,7 +40,7 @@ def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tenso
         raise ValueError(
             f"The targets have shape {list(targets.shape)}, but the model's output ends in {list(event)}."
         )
-    if targets.is_cpu and bool(targets.isinf().any()):
+    if is_cheap_to_read(targets) and bool(targets.isinf().any()):
         raise ValueError("The targets hold infinity. Mark gaps with NaN.")
     if isinstance(prior, MultitaskMultivariateNormal):
         targets = (targets if prior._interleaved else targets.mT).flatten(-2)
@@ -31,22 +48,60 @@ def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tenso
     return torch.where(observed, targets.nan_to_num(0.0) - prior.loc, 0.0)[..., None], observed
 
 
-def training_problem(
-    likelihood: Any, prior: MultivariateNormal, targets: Tensor, route: str, *params: Any, **kwargs: Any
-) -> tuple[LinearOperator, Route, Tensor]:
-    """The noisy covariance of the targets, its route, and the centred targets as a column."""
+def _conditioned(
+    likelihood: Any,
+    prior: Any,
+    covariance: LinearOperator,
+    targets: Tensor,
+    route: str,
+    params: Any,
+    kwargs: Any,
+) -> Problem:
     residual, observed = _residual(prior, targets)
-    if isinstance(prior, MultitaskMultivariateNormal) and prior._interleaved:
-        prior = type(prior)(prior.mean, as_mixture(prior.lazy_covariance_matrix.evaluate_kernel()))
+    layout = {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
+    prior = type(prior)(prior.mean, covariance, **layout)
     covariance = likelihood(prior, *params, **kwargs).lazy_covariance_matrix.evaluate_kernel()
     batch = torch.broadcast_shapes(covariance.batch_shape, residual.shape[:-2])
     if batch != covariance.batch_shape:
         covariance = covariance.expand(*batch, *covariance.matrix_shape)
-    return (
-        covariance,
-        condition(covariance, observed, route),
-        residual.to(covariance.dtype).expand(*batch, -1, -1),
+    residual = residual.to(covariance.dtype).expand(*batch, -1, -1)
+    return Problem(covariance, condition(covariance, observed, route), residual)
+
+
+def training_problem(
+    likelihood: Any, prior: MultivariateNormal, targets: Tensor, route: str, *params: Any, **kwargs: Any
+) -> Problem:
+    """With the structure of the kernel's expression, unless the ``route`` asked for needs matrices."""
+    lazy = prior.lazy_covariance_matrix
+    # A grid with many gaps has only an estimated determinant, so it comes last where the rest can be exact.
+    for grids in (True, False) if route not in ("dense", "projected") else ():
+        covariance = structured(lazy, prior.loc.dtype, grids)
+        if covariance is None:
+            break
+        found = _conditioned(likelihood, prior, covariance, targets, route, params, kwargs)
+        inexact = isinstance(covariance, SelectedLinearOperator) and found.route.name == "pcg" != route
+        if not (inexact and covariance.shape[-1] <= FACTORED_ROWS):
+            return found._replace(is_rewritten=True)
+    found = _conditioned(likelihood, prior, evaluated(lazy), targets, route, params, kwargs)
+    if route == "auto" and found.route.name == "dense" and not holds_structure(found.covariance):
+        warn_dense(found.covariance)
+    return found
+
+
+def _trace_by_cell(term: Any, params: Any) -> Tensor | None:
+    """Titsias's trace term before it is summed: ``[..., n]``, or ``[..., n, p]``."""
+    if isinstance(term, MixedTraceTerm):
+        return term.by_cell()
+    if not isinstance(term, InducingPointKernelAddedLossTerm):
+        return None
+    lost = (
+        term.prior_dist.lazy_covariance_matrix.diagonal()
+        - term.variational_dist.lazy_covariance_matrix.diagonal()
     )
+    if not isinstance(term.likelihood, MultitaskGaussianLikelihood):
+        return -0.5 * lost / term.likelihood._shaped_noise_covar(lost.shape, *params).diagonal()
+    noise = term.likelihood._shaped_noise_covar(lost[..., None].shape, *params).diagonal()
+    return -0.5 * lost[..., None] / noise.unflatten(-1, (lost.shape[-1], -1))
 
 
 class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -66,18 +121,23 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     ) -> Tensor:
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError("The model must return a gpytorch MultivariateNormal.")
-        _, route, residual = training_problem(
+        _, route, residual, _ = training_problem(
             self.likelihood, function_dist, target, getattr(self.model, "route", "auto"), *params, **kwargs
         )
         count = (~target.isnan()).flatten(-len(function_dist.event_shape)).sum(-1).to(residual.dtype)
-        if count.is_cpu and not bool(count.all()):
+        if is_cheap_to_read(count) and not bool(count.all()):
             raise ValueError("Every target is NaN, so there is nothing to fit.")
         if self.distributed:
-            if not isinstance(route, CompletingRoute):
+            inner = route.inner if isinstance(route, TwinnedRoute) else route
+            if not isinstance(inner, CompletingRoute):
                 raise ValueError(
                     "distributed=True needs an OrthogonalMixingKernel with one noise "
                     "level; this model takes the "
                     f"{route.name!r} route. With gaps, pass route='direct' or route='pcg' to the model."
                 )
-            route.shard()
-        return self._add_other_terms(route.log_likelihood(residual)[..., 0], params) / count
+            inner.shard()
+        total = self._add_other_terms(route.log_likelihood(residual)[..., 0], params)
+        for term in self.model.added_loss_terms():  # gaps have no share in a bound on the observed targets
+            if (cells := _trace_by_cell(term, params)) is not None:
+                total = total - (cells * target.isnan()).flatten(-len(function_dist.event_shape)).sum(-1)
+        return total / count

@@ -16,8 +16,9 @@ from ..errors import ApproximationWarning
 from ..fields.gaps import batches
 from ..fields.routes.base import Route, probe_generator
 from ..linalg.random import normal
-from ..operators.core import NoisyOperator, StructuredOperator, condition
+from ..operators.core import NoisyOperator, StructuredOperator, condition, noise_diagonal
 from ..operators.core.conditioning import variance_beyond
+from ..operators.core.stock import evaluate, product
 from .local import LocallyConditioned
 
 _SOLVED_VARIANCES = 256  # on the iterative route, more variances than this are estimated from draws
@@ -31,7 +32,9 @@ class Conditioned:
     prior: LinearOperator
     route: Route
     noise: LinearOperator  # of the training entries
-    differentiable: bool  # gradients in the test inputs are wanted
+
+    def __deepcopy__(self, memo: Any) -> Conditioned:
+        return self  # it never changes, and torch cannot copy the sparse factors that a route may hold
 
     @property
     def split(self) -> int:
@@ -39,14 +42,19 @@ class Conditioned:
 
     @cached_property
     def cross(self) -> LinearOperator:
-        return self.prior[..., : self.split, self.split :].evaluate_kernel()
+        return evaluate(self.prior[..., : self.split, self.split :])
 
     @cached_property
     def test(self) -> LinearOperator:
         return self.prior[..., self.split :, self.split :]
 
+    def among(self, span: range) -> Tensor:
+        """``[..., training, test]`` prior covariances for some of the test entries."""
+        return self.cross[..., span.start : span.stop].to_dense()
+
     def product(self, columns: Tensor) -> Tensor:
-        return self.test @ columns - self.cross.mT @ self.route.solve(self.cross @ columns)
+        explained = product(self.cross.mT, self.route.solve(product(self.cross, columns)))
+        return product(evaluate(self.test), columns) - explained
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """By Matheron's rule."""
@@ -59,8 +67,9 @@ class Conditioned:
     @cached_property
     def variance(self) -> Tensor:
         size, structured = self.cross.shape[-1], isinstance(self.prior, StructuredOperator)
-        fast = structured and not (self.differentiable and "joint" in self.route.name)
-        variance = variance_beyond(self.route, self.prior) if fast else None
+        noise = noise_diagonal(self.noise)
+        fast = structured and noise is not None and self.route.name != "dense"
+        variance = variance_beyond(self.route, self.prior, self.noise.diagonal()) if fast else None
         if variance is not None:
             return variance
         if structured and "pcg" in self.route.name and size > _SOLVED_VARIANCES and size * self.split > 4e6:
@@ -76,9 +85,7 @@ class Conditioned:
                 torch.stack([self.draws(len(span), generator).square().sum(0) for span in spans]).sum(0)
                 / _DRAWS
             )
-        blocks = (
-            self.cross[..., span.start : span.stop].to_dense() for span in batches(size, self.split // 8)
-        )
+        blocks = (self.among(span) for span in batches(size, self.split // 8))
         return self.test.diagonal() - torch.cat(
             [(block * self.route.solve(block)).sum(-2) for block in blocks], -1
         )
@@ -153,3 +160,25 @@ class PosteriorLinearOperator(NoisyOperator):
 
     def _route(self) -> Any:
         return condition(self._dense())
+
+
+def by_test_set(posterior: PosteriorLinearOperator, sets: int) -> Tensor:
+    """``[..., sets, q, q]``: the blocks on the diagonal."""
+    given, size = posterior.conditioned, posterior.shape[-1] // sets
+    if size == 1:
+        return posterior.diagonal()[..., None, None]
+    assert isinstance(given, Conditioned)
+    blocks = []
+    for span in batches(sets, size * max(given.split // 8, 512)):
+        own = slice(span.start * size, span.stop * size)
+        cross = given.among(range(own.start, own.stop))
+        left, right = (
+            each.unflatten(-1, (-1, size)).movedim(-2, -3) for each in (cross, given.route.solve(cross))
+        )
+        prior = (
+            evaluate(given.test[..., own, own]).to_dense().unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
+        )
+        blocks.append(prior.diagonal(0, -4, -2).movedim(-1, -3) - left.mT @ right)
+    added = posterior.added.expand(posterior.shape[:-1]).unflatten(-1, (sets, size))
+    whole = torch.cat(blocks, -3)
+    return (whole + whole.mT) / 2 + torch.diag_embed(added)

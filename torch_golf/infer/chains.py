@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import DataWarning
 from ..files import check_writable, prefixed, read_tensors, under, write_tensors
 
 State = dict[str, Tensor]
@@ -35,7 +37,7 @@ class Sampler:
 class Checkpoint:
     path: Path
     seconds: float
-    fingerprint: str  # of everything that determines the run
+    fingerprint: str  # of everything that determines the run; a second word is of the user's kernel
 
 
 def _accumulate(record: State, fields: State, count: int) -> None:
@@ -65,7 +67,14 @@ def _resume(checkpoint: Checkpoint | None, generator: torch.Generator) -> tuple[
     if not checkpoint.path.exists():
         return 0, {}, {}
     tensors, header = read_tensors(checkpoint.path, "checkpoint")
-    if header["fingerprint"] != checkpoint.fingerprint:
+    if header["fingerprint"] == checkpoint.fingerprint.split()[0] != checkpoint.fingerprint:
+        warnings.warn(
+            f"{checkpoint.path} is from a release that did not record the kernel. "
+            "Make sure that it is the same.",
+            DataWarning,
+            stacklevel=2,
+        )
+    elif header["fingerprint"] != checkpoint.fingerprint:
         raise ValueError(
             f"{checkpoint.path} belongs to a run with other data, options or seed. "
             "Delete it, or choose another path."

@@ -1,5 +1,6 @@
 """GPyTorch kernels that return structured operators."""
 
+from .approximate import StateSpaceRBFKernel, StateSpaceSpectralMixtureKernel
 from .graph import GraphDiffusionKernel, RegularizedLaplacianKernel
 from .mixing import CoregionalizationKernel, OrthogonalMixingKernel
 from .neighbours import NearestNeighbourKernel
@@ -22,6 +23,8 @@ __all__ = [
     "StateSpaceMaternKernel",
     "StateSpacePeriodicKernel",
     "StateSpaceQuasiPeriodicKernel",
+    "StateSpaceRBFKernel",
+    "StateSpaceSpectralMixtureKernel",
     "SumKroneckerKernel",
     "TaperedKernel",
 ]

@@ -10,7 +10,7 @@ from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..operators.state_space import same_inputs
+from ..linalg.tracking import exactly_joined, interchangeable
 
 
 class Learned:
@@ -38,12 +38,18 @@ class Learned:
             kernel.register_prior(f"{self.name}_prior", prior, self.__get__, self.__set__)
 
 
+def elapsed(times: Tensor) -> Tensor:
+    """``[..., n]`` times since the first, in float64, so that phases keep their digits."""
+    times = times.double() if times.is_floating_point() else times
+    return (times - times[..., :1].detach()).double()
+
+
 def between(x1: Tensor, x2: Tensor, square: Callable[[Tensor], Any], outputs: int = 1) -> Any:
     """``square(x1)`` if the inputs are the same, and otherwise a block of ``square`` on both together."""
-    if x1.shape[-2] == x2.shape[-2] and x1.dim() >= x2.dim() and same_inputs(x1, x2):
+    if x1.shape[-2] == x2.shape[-2] and x1.dim() >= x2.dim() and interchangeable(x1, x2):
         return square(x1)
     batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
-    both = square(torch.cat([x.expand(*batch, *x.shape[-2:]) for x in (x1, x2)], -2))
+    both = square(exactly_joined([x.expand(*batch, *x.shape[-2:]) for x in (x1, x2)], -2))
     return both[..., : x1.shape[-2] * outputs, x1.shape[-2] * outputs :]
 
 
@@ -56,9 +62,12 @@ class StructuredKernel(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Any:
-        if last_dim_is_batch:
+        if last_dim_is_batch and (self.batch_shape or self.num_outputs_per_input(x1, x2) > 1):
             raise NotImplementedError(
-                f"{type(self).__name__} does not take last_dim_is_batch; use a batch_shape."
+                f"{type(self).__name__} takes last_dim_is_batch only with one output and no batch_shape. "
+                "Put the dimensions in the inputs' batch instead."
             )
+        if last_dim_is_batch:
+            x1, x2 = (x.mT[..., None] for x in (x1, x2))
         operator = between(x1, x2, self._operator, self.num_outputs_per_input(x1, x2))
         return operator.diagonal().contiguous() if diag else operator

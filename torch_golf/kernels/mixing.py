@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gpytorch
@@ -17,14 +17,19 @@ from ..operators import LMCLinearOperator, OrthogonalMixingLinearOperator
 from ..operators.lmc import scale_latents
 from .base import Learned, StructuredKernel
 
+Evaluate = Callable[[Kernel, Tensor], Any]
 
-class _MixedTraceTerm(AddedLossTerm):
+
+class MixedTraceTerm(AddedLossTerm):
     """Titsias's trace term for inducing-point latents, each weighted by its share of the outputs."""
 
     def __init__(self, stock: Any, mixing: Tensor) -> None:
         self.stock, self.mixing = stock, mixing
 
     def loss(self, *params: Any) -> Tensor:
+        return self.by_cell().sum((-2, -1))
+
+    def by_cell(self) -> Tensor:
         covariances = (
             part.lazy_covariance_matrix for part in (self.stock.prior_dist, self.stock.variational_dist)
         )
@@ -33,7 +38,7 @@ class _MixedTraceTerm(AddedLossTerm):
             self.mixing.square() @ lost.expand(*self.mixing.shape[:-2], self.mixing.shape[-1], -1)
         ).mT
         noise = self.stock.likelihood._shaped_noise_covar(by_output.shape).diagonal()
-        return -0.5 * (by_output.flatten(-2) / noise).sum(-1)
+        return -0.5 * by_output / noise.unflatten(-1, by_output.shape[-2:])
 
 
 def _cosine_basis(outputs: int, latents: int) -> Tensor:
@@ -47,7 +52,7 @@ def _cosine_basis(outputs: int, latents: int) -> Tensor:
     return torch.nn.functional.normalize(angles.cos(), dim=0)
 
 
-class _MixingKernel(StructuredKernel):
+class MixingKernel(StructuredKernel):
     def __init__(self, latent_kernel: Kernel, num_tasks: int, **kwargs: Any) -> None:
         shape = latent_kernel.batch_shape
         if not shape:
@@ -84,17 +89,24 @@ class _MixingKernel(StructuredKernel):
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return self.num_tasks
 
-    def _latents(self, x: Tensor, mixing: Tensor) -> Any:
-        latents = self.latent_kernel(x.unsqueeze(-3)).evaluate_kernel()
+    def mixed(self, x: Tensor, evaluate: Evaluate) -> Any:
+        """Its operator, with ``evaluate(kernel, inputs)`` for the latents."""
+        raise NotImplementedError
+
+    def _operator(self, x: Tensor) -> Any:
+        return self.mixed(x, lambda kernel, inputs: kernel(inputs).evaluate_kernel())
+
+    def _latents(self, x: Tensor, evaluate: Evaluate) -> Any:
+        latents = evaluate(self.latent_kernel, x.unsqueeze(-3))
         for module in self.latent_kernel.modules():
             if isinstance(module, InducingPointKernel) and module.training:
                 stock = module._added_loss_terms["inducing_point_loss_term"]
-                module.update_added_loss_term("inducing_point_loss_term", _MixedTraceTerm(stock, mixing))
+                module.update_added_loss_term("inducing_point_loss_term", MixedTraceTerm(stock, self.mixing))
         batch = torch.broadcast_shapes(latents.batch_shape, (*self.batch_shape, self.num_latents))
         return latents if latents.batch_shape == batch else latents.expand(*batch, *latents.matrix_shape)
 
 
-class OrthogonalMixingKernel(_MixingKernel):
+class OrthogonalMixingKernel(MixingKernel):
     """``sum_l scales_l k_l(x, x') u_l u_l'`` with orthonormal ``u_l``: the OILMM's ``H = U S^(1/2)``.
 
     With one noise level (``has_task_noise=False``) and no gaps it costs ``m`` single-output problems.
@@ -138,13 +150,13 @@ class OrthogonalMixingKernel(_MixingKernel):
     def mixing(self) -> Tensor:
         return self.basis * self.scales.sqrt()[..., None, :]
 
-    def _operator(self, x: Tensor) -> OrthogonalMixingLinearOperator:
-        latents = self._latents(x, self.mixing)
+    def mixed(self, x: Tensor, evaluate: Evaluate) -> OrthogonalMixingLinearOperator:
+        latents = self._latents(x, evaluate)
         scaled = scale_latents(latents, self.scales.to(latents.dtype))
         return OrthogonalMixingLinearOperator(self.raw_basis.to(latents.dtype), scaled)
 
 
-class CoregionalizationKernel(_MixingKernel):
+class CoregionalizationKernel(MixingKernel):
     """``sum_l k_l(x, x') a_l a_l'`` with a free ``[p, m]`` mixing matrix: the LMC.
 
     Args:
@@ -182,6 +194,6 @@ class CoregionalizationKernel(_MixingKernel):
 
     mixing = property(_get_mixing, _set_mixing)
 
-    def _operator(self, x: Tensor) -> LMCLinearOperator:
-        latents = self._latents(x, self.mixing)
+    def mixed(self, x: Tensor, evaluate: Evaluate) -> LMCLinearOperator:
+        latents = self._latents(x, evaluate)
         return LMCLinearOperator(self.mixing.to(latents.dtype), latents)

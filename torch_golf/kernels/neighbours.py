@@ -7,8 +7,8 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..linalg.tracking import interchangeable
 from ..operators import NeighbourLinearOperator
-from ..operators.state_space import same_inputs
 
 
 class NearestNeighbourKernel(Kernel):
@@ -32,7 +32,7 @@ class NearestNeighbourKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
         if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
             raise ValueError("NearestNeighbourKernel takes one output. For several, use torch_golf.Kriging.")
-        if diag or x1.shape != x2.shape or not same_inputs(x1, x2):
+        if diag or x1.shape != x2.shape or not interchangeable(x1, x2):
             return self.base_kernel(x1, x2, diag=diag, **params)
         return NeighbourLinearOperator(
             x1, x1.new_ones(()), x1.new_zeros(1), kernel=self.base_kernel, neighbours=self.neighbours

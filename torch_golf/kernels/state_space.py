@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ApproximationWarning
+from ..linalg.tracking import is_cheap_to_read
 from ..operators import StateSpaceLinearOperator
 from ..statespace.form import Form, Term, matern_form
 from ..statespace.process import matern_rates
@@ -48,9 +49,9 @@ class StateSpaceMaternKernel(StructuredKernel):
                 "Choose one with active_dims, or use gpytorch's kernel."
             )
         form, *parameters = self._terms()
-        x = x if x.is_floating_point() else x.to(parameters[0].dtype)
+        dtype = x.dtype if x.is_floating_point() else parameters[0].dtype
         return StateSpaceLinearOperator(
-            x[..., 0], *(part.to(x.dtype) for part in parameters), form=form, engine=self.engine
+            x[..., 0], *(part.to(dtype) for part in parameters), form=form, engine=self.engine
         )
 
 
@@ -109,7 +110,7 @@ class StateSpacePeriodicKernel(StateSpaceCosineKernel):
 
     def _terms(self) -> tuple[Form, Tensor, Tensor, Tensor]:
         weights = harmonic_weights(self.lengthscale[..., 0], self.harmonics)
-        if weights.is_cpu and weights.detach().sum(-1).min() < 1 - _QUIET_TRUNCATION:
+        if is_cheap_to_read(weights) and weights.detach().sum(-1).min() < 1 - _QUIET_TRUNCATION:
             warnings.warn(
                 f"{self.harmonics} harmonics miss over {_QUIET_TRUNCATION:.1%} of this periodic kernel. "
                 "Raise harmonics.",

@@ -39,7 +39,7 @@ class SumKroneckerKernel(StructuredKernel):
         return self.num_tasks
 
     def _operator(self, x: Tensor) -> SumKroneckerLinearOperator:
-        axes = [x, *(axis.to(x) for axis in self.outputs)]
+        axes = [x, *(axis.to(x if x.is_floating_point() else x.device) for axis in self.outputs)]
         terms: Any = self.terms
         return SumKroneckerLinearOperator(
             *([kernel(axis) for kernel, axis in zip(term, axes, strict=True)] for term in terms)

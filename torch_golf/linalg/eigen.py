@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tracking import is_transforming
+
 
 def _is_mirrored(matrix: Tensor) -> bool:
     """As a stationary kernel on an even grid is. Small matrices are not worth the test."""
@@ -54,6 +56,9 @@ def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
     Rotations among eigenvalues that rounding cannot tell apart get no gradient, instead of NaN.
     """
+    if is_transforming():
+        values, vectors = torch.linalg.eigh(matrix)
+        return values.flip(-1), vectors.flip(-1)
     return _Eigh.apply(matrix)
 
 

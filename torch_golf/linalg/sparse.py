@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+
+from .tracking import as_array, is_recording, is_transforming
 
 _CHUNK = 2**22  # numbers gathered at a time for the gradient
 
@@ -37,7 +40,7 @@ class Pattern:
     def within(cls, points: Tensor, radius: float) -> Pattern:
         """The pairs closer than ``radius`` in any batch element of ``[..., n, dims]`` points."""
         n = points.shape[-2]
-        sets = points.detach().cpu().double().reshape(-1, *points.shape[-2:]).numpy()
+        sets = as_array(points.double().reshape(-1, *points.shape[-2:]))
         if not np.isfinite(sets).all():
             raise ValueError("Inputs contain NaN or infinity.")
         found = [KDTree(each).query_pairs(radius, output_type="ndarray") @ np.array([n, 1]) for each in sets]
@@ -58,18 +61,18 @@ class Pattern:
         return self._source[place].long().to(rows.device), (self._keys[place] == keys).to(rows.device)
 
 
-class SparseProduct(torch.autograd.Function):
+class _SparseProduct(torch.autograd.Function):
     """torch's own gradient for a sparse product forms a dense matrix."""
 
     @staticmethod
     def forward(ctx: Any, pattern: Pattern, matrix: Tensor, entries: Tensor, columns: Tensor) -> Tensor:
         ctx.pattern, ctx.matrix = pattern, matrix
-        ctx.save_for_backward(columns)
+        ctx.save_for_backward(entries, columns)
         return matrix @ columns.contiguous()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        (columns,), entries_grad = ctx.saved_tensors, None
+        (entries, columns), entries_grad = ctx.saved_tensors, None
         if ctx.needs_input_grad[2]:
             size = max(1, _CHUNK // columns.shape[1])
             pairs = zip(
@@ -78,4 +81,18 @@ class SparseProduct(torch.autograd.Function):
             )
             parts = [(grad[i] * columns[j] + grad[j] * columns[i]).sum(1) for i, j in pairs]
             entries_grad = torch.cat([(grad * columns).sum(1), *parts])
-        return None, None, entries_grad, ctx.matrix @ grad.contiguous() if ctx.needs_input_grad[3] else None
+        product = (
+            _SparseProduct.apply(ctx.pattern, ctx.matrix, entries, grad) if ctx.needs_input_grad[3] else None
+        )
+        return None, None, entries_grad, product
+
+
+def sparse_product(
+    pattern: Pattern, matrix: Callable[[], Tensor], entries: Tensor, columns: Tensor
+) -> Tensor:
+    """``matrix()`` is ``pattern.matrix(entries)``, without gradients."""
+    if not (is_transforming() or is_recording()):
+        return _SparseProduct.apply(pattern, matrix(), entries, columns)
+    product, pairs = entries[: pattern.size, None] * columns, entries[pattern.size :, None]
+    product = product.index_add(0, pattern.rows, pairs * columns[pattern.columns])
+    return product.index_add(0, pattern.columns, pairs * columns[pattern.rows])

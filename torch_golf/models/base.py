@@ -58,9 +58,24 @@ class Model(ABC):
     def _set_data(self, data: Data) -> None:
         """Also forgets everything that was derived from the old data or parameters."""
         self._given = data
-        for name in list(vars(self)):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                delattr(self, name)
+        for name in set(vars(self)) - set(self.__getstate__()):
+            delattr(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is derived, so that a copy or a pickle starts afresh."""
+        kind = type(self)
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(kind, name, None), cached_property)
+        }
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """What was derived under an option, such as ``draws``, must not outlive it."""
+        is_option = name in getattr(self, "__dataclass_fields__", ())
+        super().__setattr__(name, value)
+        if is_option and getattr(self, "_given", None) is not None:
+            self._set_data(self._data)
 
     def _with_data(self, data: Data) -> Self:
         other = copy.copy(self)
@@ -118,6 +133,7 @@ class Model(ABC):
             self._fit(as_generator(seed, self._values.device), progress)
         return self
 
+    @torch.inference_mode(False)  # fitting needs gradients
     def fit(
         self,
         values: Any,

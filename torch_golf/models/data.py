@@ -23,6 +23,7 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
         values = torch.from_numpy(np.array(np.ma.filled(array.astype(np.float64), np.nan), order="C"))
     elif values.is_complex():
         raise TypeError(f"{name} must hold real numbers; fill the real and imaginary parts separately.")
+    values = values.clone() if values.is_inference() else values
     return values.detach().to(dtype=torch.float64, device=None if like is None else like.device)
 
 

@@ -13,6 +13,8 @@ from .. import records
 from ..files import FORMAT_VERSION, PathLike, prefixed, read_tensors, under, write_tensors
 from .data import Data
 
+_INCIDENTAL = ("training", "engine", "eps")  # settings of a kernel that do not change its values
+
 
 def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic | Tensor) else value
@@ -29,6 +31,19 @@ def _data(tensors: dict[str, Tensor], dtype: str) -> Data:
     values = tensors["data.values"]
     outputs = tuple(tensors.get(f"outputs.{axis}") for axis in range(values.dim() - 1))
     return Data(values, tensors["data.inputs"], outputs, under("extras", tensors), getattr(torch, dtype))
+
+
+def kernel_build(kernel: Any) -> str:
+    """Its classes and plain settings, such as ``nu``, which its parameters do not show."""
+    parts = []
+    for each in filter(lambda module: hasattr(module, "active_dims"), kernel.modules()):
+        settings = sorted(
+            f"{name}={value!r}"
+            for name, value in vars(each).items()
+            if isinstance(value, int | float | str) and not name.startswith("_") and name not in _INCIDENTAL
+        )
+        parts.append(f"{type(each).__name__}({', '.join(settings)})")
+    return " ".join(parts)
 
 
 @dataclass(frozen=True)
@@ -61,6 +76,7 @@ class Saved:
             "notes": self.notes,
             "dtype": str(data.dtype).removeprefix("torch."),
             "kernel": kernel and type(kernel).__name__,
+            "kernel_build": kernel and kernel_build(kernel),
         }
         write_tensors(path, "model", tensors, header)
 
@@ -77,6 +93,12 @@ class Saved:
                 raise ValueError(
                     f"This model uses your own {header['kernel']}. Build one the same way, "
                     "and pass it as kernel=."
+                )
+            if header.get("kernel_build", kernel_build(kernel)) != kernel_build(kernel):
+                raise ValueError(
+                    f"This model's kernel was built as {header['kernel_build']}, "
+                    f"not as {kernel_build(kernel)}. "
+                    "Pass one built the same way."
                 )
             kernel.load_state_dict(under("kernel", tensors))
             options["kernel"] = kernel

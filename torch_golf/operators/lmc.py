@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,10 +18,14 @@ from torch import Tensor
 
 from ..fields.latents import Latents
 from ..fields.mixed import MixedField, sandwich
-from ..fields.routes import Field
+from ..fields.routes import Field, Route
 from ..fields.routes.mixed import InvertibleMixture
+from ..fields.routes.modulated import ModulatedField
 from ..linalg.random import normal
+from ..linalg.twins import lazily
 from .core import NoisyOperator, as_latents, condition
+from .core.stock import evaluate, product
+from .modulated import last_variances
 from .state_space import StateSpaceLinearOperator
 
 
@@ -39,7 +44,7 @@ class LMCLinearOperator(NoisyOperator):
     iterative = True
 
     def __init__(self, mixing: Tensor, latents: LinearOperator | Tensor, noise: Tensor | None = None) -> None:
-        latents = to_linear_operator(latents).evaluate_kernel()
+        latents = evaluate(latents)
         if (
             latents.dim() < 3
             or mixing.dim() < 2
@@ -82,15 +87,29 @@ class LMCLinearOperator(NoisyOperator):
             return MixedField(mixing, (self.latents.process(),), self.noise, self.latents.noise[:, 0])
         return MixedField(mixing, (as_latents(self.latents),), self.noise)
 
+    def variance_beyond(self, route: Route, noise: Tensor) -> Tensor | None:
+        """The joint filter's variances get their derivatives from the filter over single cells."""
+        if route.name not in ("joint", "kalman"):
+            return super().variance_beyond(route, noise)
+        if self._white_latents():
+            return None
+        rebuild = self.representation_tree()
+
+        def by_cells(added: Tensor, *leaves: Tensor) -> list[Tensor]:
+            field = ModulatedField.of(LMCLinearOperator.as_field(rebuild(*leaves).add_jitter(0.0)))  # type: ignore[arg-type]
+            assert field is not None
+            return [last_variances(field, route, added)]
+
+        quickly = partial(super().variance_beyond, route, noise) if route.name == "joint" else None
+        return lazily(by_cells, [noise, *self.representation()], quickly)  # type: ignore[arg-type]
+
     def _flat_noise(self) -> Tensor:
         assert self.noise is not None
         return self.noise.expand(*self._batch, *self.grid).flatten(-2)
 
     def _product(self, columns: Tensor) -> Tensor:
-        product = sandwich(self.mixing, self.latents.matmul, columns)
-        return (
-            product if self.noise is None else torch.addcmul(product, self._flat_noise()[..., None], columns)
-        )
+        mixed = sandwich(self.mixing, partial(product, self.latents), columns)
+        return mixed if self.noise is None else torch.addcmul(mixed, self._flat_noise()[..., None], columns)
 
     def _diagonal(self) -> Tensor:
         diagonal = (self.mixing.square() @ self.latents.diagonal()).mT.flatten(-2)

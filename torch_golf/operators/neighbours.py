@@ -11,6 +11,7 @@ from ..fields.local import coloured
 from ..fields.routes.neighbours import NeighbourField
 from ..linalg.random import normal
 from .core import QUIETLY_DENSE, NoisyOperator
+from .core.stock import evaluate
 
 _BLOCK_ENTRIES = 2**22
 _JITTER = 100  # roundings of the variance, so that a noise-free draw can have two points at one place
@@ -45,7 +46,7 @@ class NeighbourLinearOperator(NoisyOperator):
 
     def as_field(self) -> NeighbourField:
         def between(sites: Tensor) -> Tensor:
-            return self.scale * self.kernel(self.inputs[sites]).to_dense()
+            return self.scale * evaluate(self.kernel(self.inputs[sites])).to_dense()
 
         return NeighbourField(self.inputs, between, self.noise, self._kwargs["neighbours"])
 
@@ -54,11 +55,13 @@ class NeighbourLinearOperator(NoisyOperator):
 
     def _product(self, columns: Tensor) -> Tensor:
         blocks = self.inputs.split(_BLOCK_ENTRIES // len(self.inputs) + 1)
-        product = torch.cat([self.kernel(block, self.inputs).to_dense() @ columns for block in blocks], -2)
+        product = torch.cat(
+            [evaluate(self.kernel(block, self.inputs)).to_dense() @ columns for block in blocks], -2
+        )
         return self.scale * product + self.noise[:, None] * columns
 
     def to_dense(self) -> Tensor:
-        return self.scale * self.kernel(self.inputs).to_dense() + self.noise.diag()
+        return self.scale * evaluate(self.kernel(self.inputs)).to_dense() + self.noise.diag()
 
     def _diagonal(self) -> Tensor:
         return self.scale * self.kernel(self.inputs, diag=True) + self.noise

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..fields.latents import from_series, to_series
 from ..fields.mixed import SeriesField
 from ..linalg.random import normal
+from ..linalg.tracking import interchangeable, is_cheap_to_read, is_tracked
 from ..statespace import StateSpace
 from ..statespace.form import Form, correlation
 from ..statespace.matrices import TensorOps
@@ -20,7 +21,7 @@ class StateSpaceLinearOperator(NoisyOperator):
     """A sum of Matérn terms on one axis, plus diagonal noise. Everything costs O(n).
 
     Args:
-        inputs: ``[..., n]``, in any order.
+        inputs: ``[..., n]``, in any order. They may be integers.
         rates: ``[..., terms]``, each ``sqrt(2 nu) / lengthscale``.
         variances: ``[..., terms]``.
         frequencies: ``[..., terms]`` angular frequencies of the terms that oscillate.
@@ -41,6 +42,7 @@ class StateSpaceLinearOperator(NoisyOperator):
         engine: str = "auto",
     ) -> None:
         frequencies = torch.zeros_like(rates) if frequencies is None else frequencies
+        inputs = inputs if inputs.is_floating_point() else (inputs - inputs[..., :1]).double()
         if not rates.shape[-1] == variances.shape[-1] == frequencies.shape[-1] == len(form):
             raise ValueError(
                 f"rates, variances and frequencies must end in {len(form)}, the number of terms."
@@ -50,6 +52,10 @@ class StateSpaceLinearOperator(NoisyOperator):
         self.inputs, self.rates, self.variances, self.frequencies = self._args[:4]
         self.noise = None if noise is None else self._args[4]
         self.form, self.engine = tuple(form), engine
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.rates.dtype
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._batch, self.inputs.shape[-1], self.inputs.shape[-1]))
@@ -61,7 +67,15 @@ class StateSpaceLinearOperator(NoisyOperator):
         expanded = all(
             size == 1 or not step for size, step in zip(self._batch, inputs.stride(), strict=False)
         )
-        shared = expanded or (inputs.is_cpu and not inputs.requires_grad and bool((inputs == first).all()))
+        # Copies share a timeline only if their derivatives would be summed anyway.
+        own = inputs.requires_grad and (inputs._base is None or not inputs._base.requires_grad)
+        equal = (
+            not expanded
+            and not is_tracked(inputs)
+            and is_cheap_to_read(inputs)
+            and bool((inputs == first).all())
+        )
+        shared = self._batch.numel() == 1 or equal or (expanded and not own)
         rates, variances, frequencies = (part.reshape(-1, len(self.form)) for part in self._args[1:4])
         times = first if shared else inputs.reshape(-1, len(first)).T
         return StateSpace(times, self.form, rates, variances, frequencies, self.engine)
@@ -86,6 +100,7 @@ class StateSpaceLinearOperator(NoisyOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         distance = (self.inputs[(*batch_indices, row_index)] - self.inputs[(*batch_indices, col_index)]).abs()
+        distance = distance.to(self.dtype)
         rates, variances, frequencies = (part[batch_indices] for part in self._args[1:4])
         entries: Any = sum(
             variances[..., k] * correlation(TensorOps, term, distance, rates[..., k], frequencies[..., k])
@@ -109,7 +124,7 @@ class StateSpaceLinearOperator(NoisyOperator):
         return self._with(self.variances * constant, noise)
 
     def __add__(self, other: Any) -> Any:
-        if not isinstance(other, StateSpaceLinearOperator) or not same_inputs(self.inputs, other.inputs):
+        if not isinstance(other, StateSpaceLinearOperator) or not interchangeable(self.inputs, other.inputs):
             return super().__add__(other)
         batch = torch.broadcast_shapes(self._batch, other._batch)
         pairs = zip(self._args[1:4], other._args[1:4], strict=True)
@@ -132,14 +147,3 @@ class StateSpaceLinearOperator(NoisyOperator):
         return (
             draws if self.noise is None else draws + self.noise.sqrt() * normal(draws.shape, draws, generator)
         )
-
-
-def same_inputs(a: Tensor, b: Tensor) -> bool:
-    """Views of the same memory are recognised without reading it, which would synchronise a GPU."""
-    if a is b or (a.shape == b.shape and a.stride() == b.stride() and a.data_ptr() == b.data_ptr()):
-        return True
-    try:
-        a, b = torch.broadcast_tensors(a, b) if a.shape[-1:] == b.shape[-1:] else (a, b)
-    except RuntimeError:
-        return False
-    return torch.equal(a, b)

@@ -17,7 +17,8 @@ from ..linalg.approximate_inverse import ApproximateInverse
 from ..linalg.kronecker import mode_product
 from ..linalg.random import normal
 from ..linalg.sparse import Pattern
-from .core import NoisyOperator, StructuredOperator
+from ..linalg.tracking import is_transforming
+from .core import NoisyOperator, StructuredOperator, stock
 from .tapered import TaperedLinearOperator
 
 # Where a dense product stops being faster; see the `storage` benchmark.
@@ -43,7 +44,7 @@ def _entries(factor: LinearOperator) -> Tensor:
 
 def operator_mode_product(values: Tensor, factor: LinearOperator, mode: int) -> Tensor:
     moved = values.movedim(mode, 0)
-    return (factor @ moved.reshape(len(moved), -1)).reshape(moved.shape).movedim(0, mode)
+    return stock.product(factor, moved.reshape(len(moved), -1)).reshape(moved.shape).movedim(0, mode)
 
 
 def _multiplier(factor: LinearOperator) -> Callable[..., Tensor]:
@@ -66,7 +67,7 @@ def _as_factor(factor: LinearOperator | Tensor) -> LinearOperator:
             [values.new_zeros(len(factor)).index_add(0, rows[own], values[own]), values[upper]]
         )
         return TaperedLinearOperator(entries, pattern=Pattern(rows[upper], columns[upper], len(factor)))
-    return to_linear_operator(factor).evaluate_kernel()
+    return stock.evaluate(factor)
 
 
 class SumKroneckerLinearOperator(NoisyOperator):
@@ -112,10 +113,13 @@ class SumKroneckerLinearOperator(NoisyOperator):
     def _size(self) -> torch.Size:
         return torch.Size((*self._batch, *[math.prod(self.sizes)] * 2))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_multipliers": None}
+
     def term_products(self, grids: Tensor) -> list[Tensor]:
         """Each term times ``[R, *sizes]`` grids, for an operator with no batch."""
         multipliers = self._multipliers or [[_multiplier(factor) for factor in term] for term in self.terms]
-        self._multipliers = None if self.requires_grad else multipliers
+        self._multipliers = None if self.requires_grad or is_transforming() else multipliers
         products = []
         for term in multipliers:
             products.append(grids)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..linalg.random import normal
-from ..linalg.sparse import Pattern, SparseProduct
+from ..linalg.sparse import Pattern, sparse_product
 from .core import QUIETLY_DENSE, NoisyOperator, warn_dense
 
 
@@ -39,6 +39,9 @@ class TaperedLinearOperator(NoisyOperator):
             self.pattern.matrix(each) for each in self.entries.detach().reshape(-1, self.entries.shape[-1])
         ]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_matrices"}
+
     def to_sparse(self) -> Tensor:
         """The ``torch.sparse_csr`` matrix of an operator with no batch. It carries no gradient."""
         if self._batch:
@@ -46,13 +49,20 @@ class TaperedLinearOperator(NoisyOperator):
         return self._matrices[0]
 
     def _product(self, columns: Tensor) -> Tensor:
-        each = zip(
-            self._matrices,
-            self.entries.reshape(len(self._matrices), -1),
+        entries, sides = (
+            self.entries.reshape(-1, self.entries.shape[-1]),
             columns.reshape(-1, *columns.shape[-2:]),
-            strict=True,
         )
-        return torch.stack([SparseProduct.apply(self.pattern, *parts) for parts in each]).view(columns.shape)
+        products = [
+            sparse_product(self.pattern, lambda k=k: self._matrices[k], *pair)  # type: ignore[misc]
+            for k, pair in enumerate(zip(entries, sides, strict=True))
+        ]
+        return torch.stack(products).view(columns.shape)
+
+    def to_dense(self) -> Tensor:
+        index = torch.arange(self.pattern.size, device=self.device)
+        place, stored = self.pattern.locate(index[:, None], index)
+        return self.entries[..., place] * stored
 
     def _diagonal(self) -> Tensor:
         return self.entries[..., : self.pattern.size]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.random import normal
+from ..linalg.tracking import exactly_joined, is_cheap_to_read, is_readable, is_recording, is_tracked
 from .compiled.engine import CompiledEngine
 from .form import Form, matern_form, state_size
 from .interface import Chain, Engine
@@ -64,7 +65,7 @@ class StateSpace:
         working = torch.float64 if self.engine == "compiled" else rates.dtype
         columns = [rates, variances, torch.zeros_like(rates) if frequencies is None else frequencies]
         parameters = torch.stack([column.T for column in columns], 1).flatten(0, 1).to(working)
-        if parameters.is_cpu and not torch.compiler.is_compiling() and not parameters.detach().min() >= 0:
+        if is_cheap_to_read(parameters) and not parameters.detach().min() >= 0:
             raise ValueError("Lengthscales and variances must be positive numbers; got a negative or NaN.")
         self._chain = Chain(form, parameters, self.timeline.steps.to(working), self.timeline.index)
         self._table: Tensor | None = None
@@ -93,7 +94,7 @@ class StateSpace:
     def chain(self) -> Chain:
         """The chain with its table, which is kept only while no gradient flows through it."""
         chain = self._chain
-        if torch.is_grad_enabled() and (chain.parameters.requires_grad or chain.steps.requires_grad):
+        if is_tracked(chain.parameters, chain.steps) or is_recording():
             return replace(chain, table=self._backend.tabulate(chain))
         if self._table is None:
             self._table = self._backend.tabulate(chain)
@@ -172,13 +173,15 @@ class StateSpace:
     ) -> tuple[StateSpace, Tensor, Tensor]:
         """New inputs are missing points: append them, and give every gap infinite noise."""
         gaps = data.isnan().reshape(-1, *data.shape[-2:])
-        if gaps.is_cpu and not bool((gaps == gaps[0]).all()):
+        if len(gaps) > 1 and is_readable(gaps) and not bool((gaps == gaps[0]).all()):
             raise ValueError("Data sets that are smoothed together must have the same gaps.")
         noise, data = torch.where(gaps[0], math.inf, data.new_ones(()) * noise), data.nan_to_num(0.0)
         if new is None:
             return self, data, noise
         old = self.timeline.inputs
-        process = self.select(inputs=torch.cat([old, new.reshape(len(new), -1).expand(-1, old.shape[1])]))
+        process = self.select(
+            inputs=exactly_joined([old, new.reshape(len(new), -1).expand(-1, old.shape[1])], 0)
+        )
         rows = (0, 0, 0, len(new))
         return (
             process,

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.tracking import is_cheap_to_read, is_tracked, is_transforming
+
 _PROBE = 64  # steps inspected before paying for a sort to find the distinct ones
+_KEPT_ORDERS = 4
+_ORDERS: dict[object, np.ndarray] = {}
 
 
 class Timeline:
@@ -21,20 +26,22 @@ class Timeline:
         if inputs.dim() not in (1, 2) or len(inputs) == 0:
             raise ValueError(f"Inputs must have shape [n] or [n, series], n > 0; got {list(inputs.shape)}.")
         self.inputs = inputs = inputs.reshape(len(inputs), -1)
-        inspect = inputs.device.type == "cpu" and not torch.compiler.is_compiling()
-        if inspect or not inputs.is_floating_point():
+        inspect = is_cheap_to_read(inputs)
+        if not inputs.is_floating_point():  # even a float64 would round nanoseconds since 1970
+            inputs = (inputs - inputs[:1]).double()
+        elif inputs.is_cpu:
             inputs = inputs.double()
         self.order: Tensor | None = None
         self.index: Tensor | None = None
         steps = _steps(inputs)
         low, high = _extremes(steps) if inspect else (-1.0, 0.0)
         if not low >= 0:
-            inputs, self.order = inputs.sort(dim=0, stable=True)
-            steps = _steps(inputs)
+            self.order = _order(inputs.detach())
+            steps = _steps(inputs.gather(0, self.order))
             low, high = _extremes(steps) if inspect else (low, high)
         if not high < math.inf:
             raise ValueError("Inputs contain NaN or infinity. Mark gaps in the targets, not in the inputs.")
-        if inspect and not steps.requires_grad:
+        if inspect and not (steps.requires_grad or is_tracked(steps)):
             if low == high:
                 steps = steps[:1, :1]
             elif steps.shape[1] == 1 and len(steps[:_PROBE].unique()) <= _PROBE // 4 < len(steps) <= 100_000:
@@ -56,12 +63,26 @@ class Timeline:
     def unsort(self, values: Tensor) -> Tensor:
         if self.order is None:
             return values
-        return torch.empty_like(values).scatter_(-2, self.order.expand_as(values), values)
+        return torch.zeros_like(values).scatter(-2, self.order.expand_as(values), values)
 
 
 def _extremes(steps: Tensor) -> tuple[float, float]:
-    values = steps.detach().numpy()
-    return float(values.min()), float(values.max())
+    low, high = steps.detach().aminmax()
+    return float(low), float(high)
+
+
+def _order(inputs: Tensor) -> Tensor:
+    """Training sorts the same inputs at every step, so recent orders are tried first."""
+    if not is_cheap_to_read(inputs) or is_transforming():
+        return inputs.argsort(dim=0, stable=True)
+    key = (inputs.shape, inputs[:_PROBE].numpy().tobytes())
+    known = _ORDERS.pop(key, None)
+    if known is None or not (inputs.gather(0, torch.from_numpy(known)).diff(dim=0) >= 0).all():
+        known = inputs.argsort(dim=0, stable=True).numpy().copy()
+    _ORDERS[key] = known
+    for old in list(_ORDERS)[:-_KEPT_ORDERS]:
+        _ORDERS.pop(old, None)
+    return torch.from_numpy(known)
 
 
 def _steps(inputs: Tensor) -> Tensor:

@@ -8,10 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ...errors import ApproximationWarning
 from ...linalg.random import as_generator
+from ...linalg.tracking import is_cheap_to_read
 from ..latents import Latents
 
 PROBES = 16  # behind an estimated log determinant
@@ -21,6 +23,15 @@ def through_rows(function: Callable[[Tensor], Tensor], columns: Tensor) -> Tenso
     """Apply a map of ``[R, N]`` rows to ``[..., N, k]`` columns."""
     rows = columns.mT
     return function(rows.reshape(-1, rows.shape[-1])).reshape(*rows.shape[:-1], -1).mT
+
+
+def unless_nan(result: Tensor) -> Tensor:
+    if is_cheap_to_read(result) and bool(result.detach().sum().isnan()):
+        raise NotPSDError(
+            "The result is NaN: the covariance is singular (add noise), or the data holds NaN "
+            "(use torch_golf.ExactMarginalLogLikelihood for targets with gaps)."
+        )
+    return result
 
 
 def probe_generator(device: torch.device) -> torch.Generator:
@@ -65,6 +76,11 @@ class Route:
         """``[..., k]`` quadratic forms, and the ``[...]`` log determinant."""
         columns = self._masked(columns)
         return (columns * self.solve(columns)).sum(-2), self.logdet()
+
+    def gram_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """``[..., k, k]``: ``columns' K^-1 columns``; and the log determinant."""
+        columns = self._masked(columns)
+        return columns.mT @ self.solve(columns), self.logdet()
 
     def log_likelihood(self, columns: Tensor) -> Tensor:
         """``[..., k]`` log densities of the observed entries."""
@@ -112,7 +128,10 @@ def only_gradient(value: Tensor) -> Tensor:
 
 
 class ImplicitRoute(Route):
-    """For solvers outside autograd, on one matrix: gradients come from the covariance's product."""
+    """For solvers outside autograd, on one matrix: gradients come from the covariance's product.
+
+    Only first derivatives in reverse mode are right. `TwinnedRoute` adds the others.
+    """
 
     def _solve_rows(self, rows: Tensor) -> Tensor:
         raise NotImplementedError

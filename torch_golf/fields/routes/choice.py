@@ -15,11 +15,12 @@ from ..orthogonal import OrthogonalField
 from .base import Route
 from .matrix import DenseRoute, IterativeRoute, Matrix
 from .mixed import InvertibleMixture, JointRoute, MixingRoute, ProjectedRoute
+from .modulated import ModulatedField, ModulatedRoute
 from .neighbours import NeighbourField, NeighbourRoute
 from .orthogonal import CompletingRoute, IterativeCompletingRoute
 from .series import SeriesRoute, series_route_name
 
-Field = SeriesField | InvertibleMixture | MixedField | OrthogonalField | NeighbourField
+Field = SeriesField | InvertibleMixture | MixedField | OrthogonalField | NeighbourField | ModulatedField
 
 JOINT_STATE = 130  # beyond this the filter's covariance leaves the cache
 JOINT_BYTES = 2e9  # of the gains that it stores
@@ -98,6 +99,8 @@ def _field_options(
         yield Option(series_route_name(field), 0.0, lambda: SeriesRoute(field, given.observed))
     elif isinstance(field, NeighbourField):  # an approximation, which the user has asked for by name
         yield Option("neighbours", 0.0, lambda: NeighbourRoute(field, given.observed))
+    elif isinstance(field, ModulatedField):
+        yield Option("kalman", 0.0, lambda: ModulatedRoute(field, given.observed))
     elif isinstance(field, InvertibleMixture):
         if given.observed is None:
             yield Option("mixing", 0.0, lambda: MixingRoute(field))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...linalg.pcg import Map, lanczos_logdet, pcg
 from ...linalg.random import normal
+from ...linalg.tracking import is_readable
 from .base import PROBES, ImplicitRoute, Route, only_gradient, probe_generator
 
 _SOLVE_TOLERANCE = 1e-11  # relative
@@ -53,6 +54,8 @@ class DenseRoute(Route):
             # Gaps differ across the batch: make each an independent unit variable.
             both = self.observed[..., None] & self.observed[..., None, :]
             matrix = torch.where(both, matrix, 0.0) + torch.diag_embed(~self.observed)
+        if not is_readable(matrix):
+            return torch.linalg.cholesky(matrix)
         return psd_safe_cholesky(matrix) if matrix.numel() else matrix
 
     def solve(self, columns: Tensor) -> Tensor:
@@ -83,7 +86,7 @@ class IterativeRoute(ImplicitRoute):
     @cached_property
     def _precondition(self) -> Map:
         own = getattr(self._detached, "preconditioner", lambda observed: None)(self.observed)
-        return own or (lambda rows: rows / self._diagonal)
+        return own or partial(torch.div, other=self._diagonal)
 
     def _product(self, columns: Tensor) -> Tensor:
         return self.matrix.matmul(columns)

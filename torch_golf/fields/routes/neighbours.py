@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ...linalg.nearest import Scales
+from ...linalg.tracking import as_array, batched_solve, is_recording, is_transforming
 from ..local import Sets, in_sequence
 from .base import Route
 
@@ -37,7 +38,7 @@ class NeighbourField:
     def _regression(self, sets: Sets) -> tuple[Tensor, Tensor]:
         matrices = sets.matrices(self.covariance)
         cross = matrices[:, :-1, -1]
-        weights = torch.linalg.solve(matrices[:, :-1, :-1], cross)
+        weights = batched_solve(matrices[:, :-1, :-1], cross[..., None])[..., 0]
         return weights, matrices[:, -1, -1] - (weights * cross).sum(1)
 
     def regressions(self, sets: Sets) -> tuple[Tensor, Tensor]:
@@ -46,7 +47,7 @@ class NeighbourField:
         With many sets, the matrices are built again for the gradient, so that memory stays small.
         """
         batches = list(sets.batches())
-        again = len(batches) > 1 and torch.is_grad_enabled()
+        again = len(batches) > 1 and torch.is_grad_enabled() and not (is_transforming() or is_recording())
         parts = [
             checkpoint(self._regression, each, use_reentrant=False, preserve_rng_state=False)
             if again
@@ -62,9 +63,9 @@ class NeighbourField:
 
     def around(self, known: Tensor, targets: Tensor) -> Sets:
         """For each of the ``targets``, its nearest ``known`` sites and some further ones; all are indices."""
-        places, near = self.points.detach().cpu(), min(self.neighbours, len(known))
+        places, near = as_array(self.points), min(self.neighbours, len(known))
         wide = (near < len(known)) * (near // 5)
-        found = Scales(places[known.cpu()].numpy(), _LEVELS).around(places[targets.cpu()].numpy(), near, wide)
+        found = Scales(places[as_array(known)], _LEVELS).around(places[as_array(targets)], near, wide)
         others = torch.cat([known, known.new_full((1,), -1)])[torch.from_numpy(found).to(known.device)]
         return Sets(torch.cat([others, targets[:, None]], 1), known.new_zeros(others.shape[1] + 1), 1)
 

@@ -7,14 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...statespace import StateSpace
 from ..latents import Latents, from_series, length_of, to_series
 from ..mixed import SeriesField
-from .base import Route
+from .base import Route, unless_nan
 
 
 def series_route_name(field: SeriesField) -> str:
@@ -36,26 +35,18 @@ class SeriesRoute(Route):
     def factor(self) -> Any:
         return self.latents.factor(self.noise)
 
-    def _checked(self, result: Tensor) -> Tensor:
-        if result.is_cpu and not torch.compiler.is_compiling() and bool(result.detach().sum().isnan()):
-            raise NotPSDError(
-                "The result is NaN: the covariance is singular (add noise), or the data holds NaN "
-                "(use torch_golf.ExactMarginalLogLikelihood for targets with gaps)."
-            )
-        return result
-
     def _series(self, columns: Tensor) -> Tensor:
         return to_series(self._masked(columns).expand(*self._batch, *columns.shape[-2:]))
 
     def solve(self, columns: Tensor) -> Tensor:
-        return from_series(self._checked(self.factor.solve(self._series(columns))), self._batch)
+        return from_series(unless_nan(self.factor.solve(self._series(columns))), self._batch)
 
     def logdet(self) -> Tensor:
-        return self._checked(self.factor.logdet()).view(self._batch)
+        return unless_nan(self.factor.logdet()).view(self._batch)
 
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        quad, logdet = self.latents.quad_logdet(self._checked(self._series(columns)), self.noise)
-        return quad.T.reshape(*self._batch, -1), self._checked(logdet[0]).view(self._batch)
+        quad, logdet = self.latents.quad_logdet(unless_nan(self._series(columns)), self.noise)
+        return quad.T.reshape(*self._batch, -1), unless_nan(logdet[0]).view(self._batch)
 
     def variance_beyond(self, latents: Latents) -> Tensor | None:
         if type(latents) is not type(self.latents):

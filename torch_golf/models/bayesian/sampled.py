@@ -20,6 +20,7 @@ from ...infer.diagnostics import diagnose, warn_if_poor
 from ...linalg.random import normal
 from ...progress import progress_bar
 from ..base import Model
+from ..storage import kernel_build
 
 _FROZEN_CHAINS = 8
 _STEPS_BETWEEN_DRAWS = 3
@@ -73,7 +74,13 @@ class SampledModel(Model):
         digest, data = hashlib.sha256(repr((type(self).__name__, options)).encode()), self._data
         for tensor in (data.values, data.inputs, *data.outputs, *data.extras.values(), generator.get_state()):
             digest.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
-        return digest.hexdigest()
+        kernel = getattr(self, "kernel", None)
+        if kernel is None:
+            return digest.hexdigest()
+        own = hashlib.sha256(kernel_build(kernel).encode())
+        for tensor in kernel.state_dict().values():
+            own.update(tensor.cpu().numpy().tobytes())
+        return f"{digest.hexdigest()} {own.hexdigest()}"
 
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
         name, saving = type(self).__name__, None

@@ -158,11 +158,8 @@ class OrthogonalModel(Model):
 
     def _rough_moments(self, hidden: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         other = self._with_data(self._data)
-        other._values, other._baseline, other.draws = (
-            self._values,
-            self._baseline,
-            min(self.draws, _ROUGH_DRAWS),
-        )
+        other.draws = min(self.draws, _ROUGH_DRAWS)
+        other._values, other._baseline = self._values, self._baseline
         other._posterior.tolerance = _ROUGH_TOLERANCE
         found = other._predict(None, generator, False)
         return found.filled, found.filled_variance

@@ -20,6 +20,7 @@ _RUNGS = 4  # starting lengthscales, from the sites' spacing to their spread
 _FIRST_NOISE = 0.1  # share of the variance
 _UNLIKE_UNITS = 3.0  # axes whose spreads differ by more may be in different units
 _APART = 4.0  # a second scale starts by splitting the first by this factor each way
+_MANY_CELLS = 1000  # from here, steps are costly and the last ones change little
 _SAMPLED_SITES = 2000
 # Log likelihood that anything smoother than the exponential must gain. A few sites often look smooth by
 # chance, and too smooth a kernel overshoots and is too sure of itself, where too rough a one loses little.
@@ -153,7 +154,7 @@ class Selection:
         return next((each for each in found if each is not best), best)
 
     def _if_better(self, best: Fitted, start: SpatialCovariance, added: int, least: float = 0.0) -> Fitted:
-        found = self._fitted(start)
+        found = self._fitted(start, 3 if self.cells > _MANY_CELLS else 1)
         return found if best.loss - found.loss > max(added * math.log(self.cells) / 2, least) else best
 
     def _stretched(self, best: Fitted) -> Fitted:

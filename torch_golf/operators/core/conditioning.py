@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,11 +13,18 @@ from torch import Tensor
 
 from ...errors import ApproximationWarning
 from ...fields.latents import Latents, MatrixLatents, to_series
-from ...fields.mixed import SeriesField
+from ...fields.mixed import MixedField, SeriesField
 from ...fields.observations import Observations
+from ...fields.orthogonal import OrthogonalField
 from ...fields.routes import Field, Route, choose_route
+from ...fields.routes.choice import FACTORED_ROWS
+from ...fields.routes.matrix import DenseRoute
+from ...fields.routes.modulated import ModulatedField, ModulatedRoute
+from ...fields.routes.wrapping import TwinnedRoute
+from ...linalg.tracking import is_readable, is_recording, is_transforming
 
 QUIETLY_DENSE = 800  # GPyTorch's own limit for Cholesky
+LARGEST_STATE = 400  # of a filter that takes the rows one by one
 
 
 class FieldOperator(LinearOperator):
@@ -35,6 +43,19 @@ class FieldOperator(LinearOperator):
     def own_latents(self) -> Latents | None:
         """The independent processes behind a noise-free operator, with the batch flattened."""
         return None
+
+    def route_through(self, observed: Tensor | None, route: str) -> Route | None:
+        """If it only adds something to another operator, a route built on that one's."""
+        return None
+
+    def variance_beyond(self, route: Route, noise: Tensor) -> Tensor | None:
+        """Of a noise-free covariance: the posterior variances of its last rows, if there is a fast way.
+
+        Args:
+            route: through its first rows, with ``[..., N]`` ``noise`` variances added.
+        """
+        latents = self.own_latents()
+        return None if latents is None else route.variance_beyond(latents)
 
     def _each(self) -> list[Any]:
         """The unbatched operators, in row-major order."""
@@ -78,9 +99,9 @@ def _as_field(covariance: LinearOperator) -> Field | None:
     return None
 
 
-def _holds_structure(operator: LinearOperator) -> bool:
+def holds_structure(operator: LinearOperator) -> bool:
     parts = (part for part in operator._args if isinstance(part, LinearOperator))
-    return isinstance(operator, FieldOperator) or any(map(_holds_structure, parts))
+    return isinstance(operator, FieldOperator) or any(map(holds_structure, parts))
 
 
 class EachOf(Route):
@@ -106,12 +127,14 @@ class EachOf(Route):
 
 def condition(covariance: LinearOperator, observed: Tensor | None = None, route: str = "auto") -> Route:
     """The cheapest exact route, or the one asked for. ``observed`` is ``[..., N]`` booleans."""
-    if observed is not None and not observed.is_meta and bool(observed.all()):
+    if observed is not None and is_readable(observed) and bool(observed.all()):
         observed = None
     if observed is not None and observed.dim() > 1:
         batch = torch.broadcast_shapes(covariance.batch_shape, observed.shape[:-1])
         covariance = covariance.expand(*batch, *covariance.matrix_shape)
     ours = isinstance(covariance, FieldOperator)
+    if ours and route != "dense" and (wrapped := covariance.route_through(observed, route)) is not None:
+        return wrapped
     iterative = route == "pcg" or (ours and covariance.iterative)
     if covariance.batch_shape and iterative and ours:
         parts = covariance._each()
@@ -122,15 +145,44 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
         return EachOf(covariance.batch_shape, observed, routes)
     field = _as_field(covariance)
     chosen = choose_route(field, Observations(observed), route, matrix=covariance, iterative=iterative)
-    if chosen.name == "dense" and route == "auto" and field is None and _holds_structure(covariance):
+    if chosen.name == "dense" and route == "auto" and holds_structure(covariance):
         warn_dense(covariance)
-    return chosen.build()
+    if chosen.name not in ("joint", "pcg"):
+        return chosen.build()
+    if is_transforming() or is_recording():
+        return _twin(covariance, observed)
+    rebuilt = partial(_rebuilt_twin, covariance, observed)
+    return TwinnedRoute(chosen.build(), rebuilt, covariance.representation())
 
 
-def variance_beyond(route: Route, prior: FieldOperator) -> Tensor | None:
-    """Posterior variances of the extra rows of a larger noise-free covariance, if there is a fast way."""
-    if isinstance(route, EachOf):
-        parts = [variance_beyond(*pair) for pair in zip(route.routes, prior._each(), strict=True)]
-        return None if any(part is None for part in parts) else route.stack(parts)
-    latents = prior.own_latents()
-    return None if latents is None else route.variance_beyond(latents)
+def _twin(covariance: LinearOperator, observed: Tensor | None) -> Route:
+    """A route in plain torch, for the derivatives that the joint filter and conjugate gradients lack."""
+    field = _as_field(covariance)
+    field = field.as_mixed() if isinstance(field, OrthogonalField) else field
+    if (
+        isinstance(field, MixedField)
+        and (rows := ModulatedField.of(field))
+        and rows.covariance.size <= LARGEST_STATE
+    ):
+        return ModulatedRoute(rows, observed)
+    if covariance.shape[-1] > FACTORED_ROWS:
+        raise RuntimeError(
+            f"Second derivatives, forward mode and torch.func need this covariance's {covariance.shape[-1]} "
+            "rows "
+            "as a dense matrix. Pass route='dense' if there is memory for that, or use plain gradients."
+        )
+    warn_dense(covariance)
+    return DenseRoute(covariance, observed)
+
+
+def _rebuilt_twin(like: LinearOperator, observed: Tensor | None, *leaves: Tensor) -> Route:
+    return _twin(like.representation_tree()(*leaves), observed)
+
+
+def variance_beyond(route: Route, prior: FieldOperator, noise: Tensor) -> Tensor | None:
+    """`FieldOperator.variance_beyond`, for a batch too."""
+    if not isinstance(route, EachOf):
+        return prior.variance_beyond(route, noise)
+    noises = noise.expand(*route.batch, -1).flatten(0, -2)
+    parts = [variance_beyond(*each) for each in zip(route.routes, prior._each(), noises, strict=True)]
+    return None if any(part is None for part in parts) else route.stack(parts)

@@ -10,6 +10,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .base import RoutedOperator
+from .stock import product
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class SubmatrixLinearOperator(StructuredOperator):
         return torch.Size((*self._batch, len(self.rows), len(self.columns)))
 
     def _product(self, columns: Tensor) -> Tensor:
-        return self.base.matmul(spread(columns, self.columns, self.base.shape[-1])).index_select(
+        return product(self.base, spread(columns, self.columns, self.base.shape[-1])).index_select(
             -2, self.rows
         )
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,15 +16,19 @@ from .recurrence import recur
 
 
 @cache
-def _start_weights(form: Form, zeros: int) -> np.ndarray:
+def _start_weights(form: Form, zeros: int) -> list[list[float]]:
     units = [[float(k == term) for k in range(len(form))] for term in range(len(form))]
     matrices = [stationary_covariance(form, unit) for unit in units]
     weights = [[matrix[i][j] for matrix in matrices] for i, j in steps.triangle(state_size(form))]
-    return np.array(weights + [[0.0] * len(form)] * zeros)
+    return weights + [[0.0] * len(form)] * zeros
 
 
 def _stationary_start(chain: Chain, zeros: int = 0) -> Tensor:
-    return (torch.from_numpy(_start_weights(chain.form, zeros)).to(chain.parameters) @ chain.variances)[None]
+    like = chain.parameters
+    weights = (_start_weights.__wrapped__ if torch.compiler.is_compiling() else _start_weights)(
+        chain.form, zeros
+    )
+    return (torch.tensor(weights, dtype=like.dtype, device=like.device) @ chain.variances)[None]
 
 
 def _linear(step: Callable[..., Any], chain: Chain, *inputs: Tensor, reverse: bool = False) -> Tensor:
@@ -43,9 +46,9 @@ class CompiledEngine:
     def likelihood(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sides, n, _ = data.shape
         start = _stationary_start(chain, state_size(chain.form) + 4)
-        start[:, -4] = 1
+        start = start + (torch.arange(start.shape[1], device=start.device) == start.shape[1] - 4)[:, None]
         step: Callable[..., Any]
-        if len(chain.steps) == n and chain.index is None:  # a table would cost more to store than to redo
+        if chain.steps.shape[0] == n and chain.index is None:  # a table would cost more to store than to redo
             step = steps.likelihood_from_steps
             inputs = [chain.steps[None, :, None], chain.parameters[None, None]]
         else:

@@ -129,3 +129,23 @@ def differentiate(seeds: list[tuple[Any, Symbol]]) -> dict[Any, Any]:
                 if isinstance(argument, Symbol):
                     adjoints[argument] += share
     return adjoints
+
+
+def tangents(outputs: list[Any], given: dict[Symbol, Any]) -> list[Any]:
+    """Forward mode: the outputs' changes, for ``given`` changes in some symbols."""
+    changes = dict(given)
+    for node in ancestors(outputs):
+        if node in given:
+            continue
+        if node.op in ("where_less", "where_nan"):  # the branch not taken may be NaN
+            branches = [changes.get(each, 0.0) for each in node.args[-2:]]
+            changes[node] = (
+                0.0 if branches == [0.0, 0.0] else node.graph.node(node.op, *node.args[:-2], *branches)
+            )
+            continue
+        changes[node] = sum(
+            _pull_back(node, changes[argument])[k][1]
+            for k, (argument, _) in enumerate(_pull_back(node, node))
+            if changes.get(argument, 0.0) != 0
+        )
+    return [changes.get(each, 0.0) for each in outputs]

@@ -9,6 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...linalg.tracking import batched_solve
+
 _UNROLLED_UP_TO = 6
 _FEW = 400  # matrices; near the top of a scan, the number of calls matters more than the work
 
@@ -21,7 +23,7 @@ def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     columns, rows = a.unsqueeze(2).unbind(1), b.unbind(0)
     result = columns[0] * rows[0] if plus is None else torch.addcmul(plus, columns[0], rows[0])
     for column, row in zip(columns[1:], rows[1:], strict=True):
-        result = result.addcmul_(column, row)
+        result = result.addcmul(column, row)
     return result
 
 
@@ -41,8 +43,9 @@ def solve(a: Tensor, b: Tensor) -> Tensor:
     """
     size = a.shape[0]
     if size > _UNROLLED_UP_TO or a.shape[-2] * a.shape[-1] <= _FEW:
-        found = torch.linalg.solve_ex(a.movedim((0, 1), (-2, -1)), b.movedim((0, 1), (-2, -1))).result
-        return found.movedim((-2, -1), (0, 1))
+        return batched_solve(a.movedim((0, 1), (-2, -1)), b.movedim((0, 1), (-2, -1))).movedim(
+            (-2, -1), (0, 1)
+        )
     rows = list(torch.cat([a, b], 1).unbind(0))
     for k in range(size):
         for i in range(k + 1, size):

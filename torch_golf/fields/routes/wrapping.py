@@ -1,0 +1,115 @@
+"""Routes that add something to another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...linalg.twins import twinned
+from ..latents import Latents
+from .base import Route
+
+
+class Wrapping(Route):
+    def __init__(self, inner: Route, observed: Tensor | None) -> None:
+        super().__init__(observed)
+        self.inner, self.name = inner, inner.name
+
+    def use_probes(self, generator: torch.Generator) -> None:
+        self.inner.use_probes(generator)
+
+
+def _inner_root(gram: Tensor) -> Tensor:
+    return torch.linalg.cholesky(gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
+
+
+class WoodburyRoute(Wrapping):
+    """For ``K + root root'``. The ``[..., N, r]`` root is in float64, as a steep trend needs."""
+
+    def __init__(self, inner: Route, root: Tensor, dtype: torch.dtype) -> None:
+        super().__init__(inner, inner.observed)
+        self.root, self.dtype = root, dtype
+
+    @cached_property
+    def _solved(self) -> tuple[Tensor, Tensor]:
+        solved = self.inner.solve(self.root)
+        return solved, _inner_root(self.root.mT @ solved)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        (solved, factor), sides = self._solved, self._masked(columns).to(self.root.dtype)
+        return (self.inner.solve(sides) - solved @ torch.cholesky_solve(solved.mT @ sides, factor)).to(
+            columns.dtype
+        )
+
+    def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        rank, sides = self.root.shape[-1], columns.to(self.root.dtype).expand(*self.root.shape[:-1], -1)
+        gram, logdet = self.inner.gram_logdet(torch.cat([self.root, sides], -1))
+        factor = _inner_root(gram[..., :rank, :rank])
+        explained = (
+            torch.linalg.solve_triangular(factor, gram[..., :rank, rank:], upper=False).square().sum(-2)
+        )
+        quad = gram.diagonal(0, -2, -1)[..., rank:] - explained
+        return quad.to(columns.dtype), (logdet + 2 * factor.diagonal(0, -2, -1).log().sum(-1)).to(self.dtype)
+
+    def logdet(self) -> Tensor:
+        return self.quad_logdet(torch.zeros_like(self.root[..., :1]))[1]
+
+    def added_variance(self, root: Tensor, cross: Callable[[Tensor], Tensor]) -> Tensor:
+        """What the low-rank part adds at new rows, given their ``root`` and ``K``'s cross product."""
+        solved, factor = self._solved
+        left = torch.linalg.solve_triangular(factor, (root - cross(solved)).mT, upper=False)
+        return left.square().sum(-2).to(self.dtype)
+
+
+class SelectedRoute(Wrapping):
+    """For some distinct ``rows`` of a covariance of this ``size``, whose route takes all others as gaps."""
+
+    def __init__(self, inner: Route, rows: Tensor, size: int, observed: Tensor | None) -> None:
+        super().__init__(inner, observed)
+        self.rows, self.size = rows, size
+
+    def _spread(self, columns: Tensor) -> Tensor:
+        return columns.new_zeros(*columns.shape[:-2], self.size, columns.shape[-1]).index_add(
+            -2, self.rows, columns
+        )
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return self.inner.solve(self._spread(columns)).index_select(-2, self.rows)
+
+    def logdet(self) -> Tensor:
+        return self.inner.logdet()
+
+    def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        return self.inner.quad_logdet(self._spread(columns))
+
+
+class TwinnedRoute(Wrapping):
+    """Takes higher derivatives from ``twin(*leaves)``, another route through the same covariance."""
+
+    def __init__(self, inner: Route, twin: Callable[..., Route], leaves: Sequence[Tensor]) -> None:
+        super().__init__(inner, inner.observed)
+        self._twin, self._leaves = twin, leaves
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return twinned(
+            [self.inner.solve(columns)],
+            lambda sides, *leaves: [self._twin(*leaves).solve(sides)],
+            [columns, *self._leaves],
+        )[0]
+
+    def logdet(self) -> Tensor:
+        return twinned([self.inner.logdet()], lambda *each: [self._twin(*each).logdet()], self._leaves)[0]
+
+    def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        quad, logdet = twinned(
+            self.inner.quad_logdet(columns),
+            lambda sides, *leaves: self._twin(*leaves).quad_logdet(sides),
+            [columns, *self._leaves],
+        )
+        return quad, logdet
+
+    def variance_beyond(self, latents: Latents) -> Tensor | None:
+        return self.inner.variance_beyond(latents)

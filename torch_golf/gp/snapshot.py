@@ -1,0 +1,42 @@
+"""Noticing that a model has changed since its training data was factored."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _settings(model: torch.nn.Module) -> Iterator[Any]:
+    yield torch.is_inference_mode_enabled()
+    for module in model.modules():
+        own = vars(module)
+        public = [
+            value for name, value in own.items() if not name.startswith("_") or name == "_train_targets"
+        ]
+        yield type(module)
+        for value in (*own["_parameters"].values(), *own["_buffers"].values(), *public):
+            values = value if isinstance(value, tuple | list) else [value]
+            yield from (each for each in values if isinstance(each, Tensor | int | float | str))
+
+
+def _same(a: Any, b: Any) -> bool:
+    if not isinstance(a, Tensor) or not isinstance(b, Tensor):
+        return type(a) is type(b) and a == b
+    alike = (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)
+    return alike and (a.is_meta or torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all()))
+
+
+class Snapshot:
+    """By value, since GPyTorch sets parameters through ``.data``, which leaves no other trace."""
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        self._values = [
+            each.detach().clone() if isinstance(each, Tensor) else each for each in _settings(model)
+        ]
+
+    def matches(self, model: torch.nn.Module) -> bool:
+        now = list(_settings(model))
+        return len(now) == len(self._values) and all(map(_same, now, self._values))
