@@ -100,6 +100,23 @@ def _times(matrix: Any, vector: Any, out: Any) -> None:
 
 
 @_helper
+def _add_outer(matrix: Any, scale: float, weights: Any, vector: Any) -> None:
+    """On its own, since LLVM vectorises it only while the loop's length is plainly the row's."""
+    for i in range(len(matrix)):
+        weight = scale * weights[i]
+        for j in range(matrix.shape[1]):
+            matrix[i, j] += weight * vector[j]
+
+
+@_helper
+def _add_outers(matrix: Any, a: Any, b: Any, c: Any, d: Any) -> None:
+    for i in range(len(matrix)):
+        first, second = a[i], c[i]
+        for j in range(matrix.shape[1]):
+            matrix[i, j] += first * b[j] + second * d[j]
+
+
+@_helper
 def _row(model: Any, t: int, state: Any, read: Any, cross: Any) -> float:
     """Condition the state on row ``t``, and return that row's noise-free variance given the earlier ones.
 
@@ -123,11 +140,7 @@ def _row(model: Any, t: int, state: Any, read: Any, cross: Any) -> float:
                 cross[entry] = writes[t, power + k] * right[t, np.uint64(at + j)] - cross[entry]
     for i in range(size, len(state)):
         cross[i] = data[t, i - size] - cross[i]
-    precision = 1 / (variance + noise[t])
-    for i in range(len(state)):
-        weight = precision * cross[i]
-        for j in range(size):
-            state[i, j] += weight * cross[j]
+    _add_outer(state, 1 / (variance + noise[t]), cross, cross)
     return variance
 
 
@@ -192,8 +205,8 @@ def backward(model: Any, marks: Any, variances_grad: Any, grads: Any) -> None:
         np.zeros((SEGMENT, rows)),
     )
     adjoint, spare, moves = np.zeros((rows, size)), np.zeros((rows, size)), np.zeros((size, size))
-    precisions, totals, pulled = np.zeros(SEGMENT), np.zeros(rows), np.zeros(size)
-    read_grad, cross_grad = np.zeros(size), np.zeros(size)
+    precisions, totals, pulled = np.zeros(SEGMENT), np.zeros(rows), np.zeros(rows)
+    read_grad, cross_grad, weights, reading = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(rows)
     for segment in range(len(marks) - 1, -1, -1):
         t0, t1, slot = segment * SEGMENT, min((segment + 1) * SEGMENT, len(jumps)), 0
         _copy(marks[segment], states[0])
@@ -213,7 +226,7 @@ def backward(model: Any, marks: Any, variances_grad: Any, grads: Any) -> None:
             for i in range(rows):
                 precision_grad += totals[i] * cross[i]
             for j in range(size):
-                cross_grad[j], read_grad[j] = 2 * precision * totals[j], 0.0
+                cross_grad[j] = 2 * precision * totals[j]
             for i in range(size, rows):
                 data_grad[t, i - size] += precision * totals[i]
                 for j in range(size):
@@ -222,15 +235,13 @@ def backward(model: Any, marks: Any, variances_grad: Any, grads: Any) -> None:
             grads[5][t] = variance_grad = variances_grad[t] + grads[6][t]
             for j in range(size):
                 pulled[j] = -0.5 * (cross_grad[j] + variance_grad * read[j])
-            for i in range(rows):
-                weight, mirrored = (pulled[i], read[i]) if i < size else (-data_grad[t, i - size], 0.0)
-                scale, update = (
-                    2 * weight - variance_grad * mirrored if i < size else weight,
-                    precision * cross[i],
-                )
+                reading[j], weights[j] = read[j], 2 * pulled[j] - variance_grad * read[j]
+            for i in range(size, rows):
+                pulled[i] = -data_grad[t, i - size]
+            _add_outer(state, -precision, cross, cross)
+            _add_outers(adjoint, pulled, read, reading, pulled)
+            _times(state[:size], weights, read_grad)
+            for i in range(size, rows):
                 for j in range(size):
-                    before = state[i, j] - update * cross[j]
-                    state[i, j] = before
-                    read_grad[j] += scale * before
-                    adjoint[i, j] += weight * read[j] + mirrored * pulled[j]
+                    read_grad[j] += pulled[i] * state[i, j]
             _pull_features(model, t, read_grad, cross_grad, grads)
