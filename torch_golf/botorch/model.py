@@ -108,9 +108,6 @@ class MultiOutputGP(ExactGP, GPyTorchModel, FantasizeMixin):
             raise ValueError("MultiOutputGP learns its noise, so new observations cannot bring their own.")
         return self.get_fantasy_model(X, ((Y - self.centre) / self.spread).squeeze(-1))
 
-    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
-        return X
-
 
 def _coregionalised(kernel: Any, count: int) -> Any:
     """It starts with half of each variance shared, where GPyTorch would start at random."""

@@ -12,6 +12,7 @@ import torch
 from ..infer.moves import uniforms
 from ..linalg.random import as_generator
 from ..models.preparation import Warp
+from ..models.preparation.warp import PLAIN_WARP
 from .estimate import Estimate
 from .ranges import Range, find_ranges
 from .recipe import Recipe
@@ -69,10 +70,7 @@ def _spread_warp(model: Any, arrangement: Arrangement | None) -> Warp | None:
         return None
     fields = [each.cpu().numpy() for each in (warp.power, warp.edge, warp.unit, warp.top)]
     if arrangement is not None:
-        fields = [
-            arrangement.per_column(each, plain)
-            for each, plain in zip(fields, (1.0, 0.0, 1.0, 1.0), strict=True)
-        ]
+        fields = [arrangement.per_column(each, plain) for each, plain in zip(fields, PLAIN_WARP, strict=True)]
     return Warp(*(torch.tensor(each, device="cpu") for each in fields))
 
 

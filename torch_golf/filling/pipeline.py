@@ -87,7 +87,7 @@ def run(request: Request, calibration: float | None = None) -> FillResult:
     layout = replace(
         found.layout, transform=transform.name, calibration=calibration or found.layout.calibration
     )
-    recipe, model, reason = found.recipe, found.model, found.reason
+    recipe, model = found.recipe, found.model
     shape = recipe.correction.shape if recipe.correction else Shape()
     lower, upper, period = range_arrays(request, recipe)
     marginals = Marginals(transform, found.warp, shape, lower, upper, period)
@@ -106,7 +106,7 @@ def run(request: Request, calibration: float | None = None) -> FillResult:
         _warn_if_losing(recipe)
     if request.is_automatic and layout.flat and not request.is_scattered:
         warn_if_short(predictive, short)
-    return FillResult(predictive, model, reason, recipe, spikes, beyond)
+    return FillResult(predictive, model, found.reason, recipe, spikes, beyond)
 
 
 def _calibration(request: Request) -> float:

@@ -20,7 +20,7 @@ from .predictive import Predictive
 from .recipe import Recipe
 from .spatial.elsewhere import from_network, from_sites
 from .spatial.stations import Borrowing
-from .spatial.targets import Targets, grid_over
+from .spatial.targets import GRID_SIZE, Targets, grid_over
 
 
 class FillResult:
@@ -146,7 +146,7 @@ class FillResult:
         result._source = source
         return result
 
-    def on_grid(self, size: int = 200, **coordinates: Any) -> FillResult:
+    def on_grid(self, size: int = GRID_SIZE, **coordinates: Any) -> FillResult:
         """`at` a grid that covers the sites, as DataArrays.
 
         Args:

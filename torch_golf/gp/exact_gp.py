@@ -21,7 +21,7 @@ from ..operators.core import StructuredOperator
 from ..operators.core.stock import product
 from ..operators.core.submatrix import SubmatrixLinearOperator
 from .local import LocallyConditioned
-from .objective import Problem, training_problem
+from .objective import Problem, task_layout, training_problem
 from .posterior import Conditioned, PosteriorLinearOperator, by_test_set
 from .snapshot import Snapshot
 
@@ -79,7 +79,7 @@ class ExactGP(gpytorch.models.ExactGP):
         with settings.sgpr_diagonal_correction(False):
             prior = self._prior(*inputs, **kwargs)
             problem = training_problem(self.likelihood, prior, self.train_targets, self.route, list(inputs))
-        layout = {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
+        layout = task_layout(prior)
         noise = self.likelihood._shaped_noise_covar(
             prior.mean.shape, *([] if layout else [list(inputs)]), **layout
         )

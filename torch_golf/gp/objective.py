@@ -33,6 +33,11 @@ class Problem(NamedTuple):
     is_rewritten: bool = False  # from the kernel's expression
 
 
+def task_layout(prior: MultivariateNormal) -> dict[str, bool]:
+    """The keyword that says how a multitask distribution orders its rows; nothing for any other."""
+    return {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
+
+
 def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor]:
     """Targets minus the mean as a column in the covariance's order, and which entries are observed."""
     event = prior.event_shape
@@ -58,8 +63,7 @@ def _conditioned(
     kwargs: Any,
 ) -> Problem:
     residual, observed = _residual(prior, targets)
-    layout = {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
-    prior = type(prior)(prior.mean, covariance, **layout)
+    prior = type(prior)(prior.mean, covariance, **task_layout(prior))
     covariance = likelihood(prior, *params, **kwargs).lazy_covariance_matrix.evaluate_kernel()
     batch = torch.broadcast_shapes(covariance.batch_shape, residual.shape[:-2])
     if batch != covariance.batch_shape:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..files import PathLike, atomic, check_writable
 from ..filling import FillResult, fill, validate
-from ..filling.spatial.targets import Targets
+from ..filling.spatial.targets import GRID_SIZE, Targets
 from ..filling.steps.places import recognises
 from ..linalg.random import Seed
 from . import geotiff, maps, netcdf, npy, tables
@@ -36,7 +36,6 @@ _APPLIES = {
 }
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DEFAULT_TILE = 256
-_GRID = 200
 
 Report = Callable[[str], None]
 
@@ -82,7 +81,7 @@ def _opened(
         )
     layers = _covariates(options)
     given: dict[str, Any] = {}
-    for field in fields(ReadOptions)[:-1]:
+    for field in (each for each in fields(ReadOptions) if each.name != "recognise"):
         value = options.pop(field.name, None)
         if value is not None and value != ():
             if field.name != "missing" and field.name not in _APPLIES.get(reader, ()):
@@ -185,7 +184,7 @@ def fill_file(
                 source.write(result, [drafts.enter_context(atomic(target)) for target in targets], level)
             if map is not None:
                 shown = (
-                    result.on_grid(grid or _GRID)
+                    result.on_grid(grid or GRID_SIZE)
                     if places is None
                     else result.at(Targets.of(result._sites(), places).as_dataset())
                 )

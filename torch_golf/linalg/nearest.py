@@ -7,6 +7,7 @@ import torch
 from scipy.spatial import KDTree
 
 _CODE_BITS = 52  # exact in a float
+_LEVELS = 5  # of wider neighbours
 _THINNING = 5  # each wider scale keeps one point in so many
 _GAP_RANK, _GAP_RATIO = 16, 0.45  # amid even points in a plane, the first is a quarter as far as the 16th
 _GOLDEN = (5**0.5 - 1) / 2
@@ -65,9 +66,9 @@ class Scales:
     In a large gap the nearest all lie on one edge. The sparser ones surround it.
     """
 
-    def __init__(self, points: np.ndarray, levels: int) -> None:
+    def __init__(self, points: np.ndarray) -> None:
         self._order = spread_order(points)
-        sizes = [len(points) // _THINNING**level for level in range(levels + 1)]
+        sizes = [len(points) // _THINNING**level for level in range(_LEVELS + 1)]
         self._trees = [
             KDTree(points[self._order[:size]], balanced_tree=False)
             for size in sizes

@@ -6,7 +6,7 @@ import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -22,6 +22,10 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(function, cache=True, nogil=True, error_model="numpy", **options)
     except RuntimeError:
         return numba.njit(function, nogil=True, error_model="numpy", **options)
+
+
+loop = partial(jit, fastmath={"contract", "reassoc"})  # its sums may be reordered, and so vectorised
+inner_loop = partial(loop, _nrt=False)  # it allocates nothing, and counting references would dominate it
 
 
 @cache

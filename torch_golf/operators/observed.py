@@ -9,9 +9,10 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..fields.routes import Route
+from ..fields.routes.base import spread
 from ..fields.routes.wrapping import SelectedRoute
 from .core import StructuredOperator, condition, noise_diagonal
-from .core.submatrix import Constant, SubmatrixLinearOperator, spread
+from .core.submatrix import Constant, SubmatrixLinearOperator
 
 
 class SelectedLinearOperator(SubmatrixLinearOperator):

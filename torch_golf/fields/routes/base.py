@@ -25,6 +25,11 @@ def through_rows(function: Callable[[Tensor], Tensor], columns: Tensor) -> Tenso
     return function(rows.reshape(-1, rows.shape[-1])).reshape(*rows.shape[:-1], -1).mT
 
 
+def spread(columns: Tensor, index: Tensor, size: int) -> Tensor:
+    """Place ``[..., len(index), k]`` at those rows of a zero ``[..., size, k]``."""
+    return columns.new_zeros(*columns.shape[:-2], size, columns.shape[-1]).index_add(-2, index, columns)
+
+
 def unless_nan(result: Tensor) -> Tensor:
     if is_cheap_to_read(result) and bool(result.detach().sum().isnan()):
         raise NotPSDError(

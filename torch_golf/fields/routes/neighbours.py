@@ -15,8 +15,6 @@ from ...linalg.tracking import as_array, batched_solve, is_recording, is_transfo
 from ..local import Sets, in_sequence
 from .base import Route
 
-_LEVELS = 5  # of wider neighbours, for a prediction
-
 
 @dataclass(frozen=True)
 class NeighbourField:
@@ -65,7 +63,7 @@ class NeighbourField:
         """For each of the ``targets``, its nearest ``known`` sites and some further ones; all are indices."""
         places, near = as_array(self.points), min(self.neighbours, len(known))
         wide = (near < len(known)) * (near // 5)
-        found = Scales(places[as_array(known)], _LEVELS).around(places[as_array(targets)], near, wide)
+        found = Scales(places[as_array(known)]).around(places[as_array(targets)], near, wide)
         others = torch.cat([known, known.new_full((1,), -1)])[torch.from_numpy(found).to(known.device)]
         return Sets(torch.cat([others, targets[:, None]], 1), known.new_zeros(others.shape[1] + 1), 1)
 

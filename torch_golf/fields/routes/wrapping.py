@@ -10,16 +10,13 @@ from torch import Tensor
 
 from ...linalg.twins import twinned
 from ..latents import Latents
-from .base import Route
+from .base import Route, spread
 
 
 class Wrapping(Route):
     def __init__(self, inner: Route, observed: Tensor | None) -> None:
         super().__init__(observed)
         self.inner, self.name = inner, inner.name
-
-    def use_probes(self, generator: torch.Generator) -> None:
-        self.inner.use_probes(generator)
 
 
 def _inner_root(gram: Tensor) -> Tensor:
@@ -71,19 +68,14 @@ class SelectedRoute(Wrapping):
         super().__init__(inner, observed)
         self.rows, self.size = rows, size
 
-    def _spread(self, columns: Tensor) -> Tensor:
-        return columns.new_zeros(*columns.shape[:-2], self.size, columns.shape[-1]).index_add(
-            -2, self.rows, columns
-        )
-
     def solve(self, columns: Tensor) -> Tensor:
-        return self.inner.solve(self._spread(columns)).index_select(-2, self.rows)
+        return self.inner.solve(spread(columns, self.rows, self.size)).index_select(-2, self.rows)
 
     def logdet(self) -> Tensor:
         return self.inner.logdet()
 
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        return self.inner.quad_logdet(self._spread(columns))
+        return self.inner.quad_logdet(spread(columns, self.rows, self.size))
 
 
 class TwinnedRoute(Wrapping):

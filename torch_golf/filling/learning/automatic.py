@@ -27,7 +27,7 @@ from ...models.preparation.levels import smooth_in_space
 from ...models.preparation.regressions import regressed
 from ...models.preparation.warp import likeliest_warp
 from ...records import leaves
-from .check import Correction, learn_correction
+from .check import MARGIN, Correction, learn_correction
 from .features import Cases, Surroundings, usual_step
 from .folds import folds
 from .quiet import quieted
@@ -39,7 +39,6 @@ _TRIAL_CASES = 100
 _CLEAR_WARP = 0.1  # log likelihood for each cell: a smaller gain is put to the test
 _CLEAR_CYCLE = 0.3  # share of the variance, likewise
 _FAINT_CYCLE = 0.02  # in a table, a fainter one's profile adds more noise between the series than it removes
-_MARGIN = 0.99  # a ratio of errors that is more than chance
 _WANTED_CASES = 100_000
 _FOLD_CELLS = 6e5  # conditioned on, over all folds
 _MOST_FOLDS = 8
@@ -146,7 +145,7 @@ class Automatic:
             first = first if len(seasons) == len(first.seasons) else first.with_seasons(self.data, seasons)
         doubts: list[Doubt] = []
         if warp is not None and bool((warp.power == 0).any()):
-            doubts.append((lambda best: self._rewarped(best, warp.milder()), 1 / _MARGIN))
+            doubts.append((lambda best: self._rewarped(best, warp.milder()), 1 / MARGIN))
         if warp is not None and (
             gain < _CLEAR_WARP or (brief.separate and first.is_timed and values.shape[1] > 1)
         ):
@@ -159,7 +158,7 @@ class Automatic:
                     self.data, tuple(each for each in best.seasons if each.period not in weak)
                 )
 
-            doubts.append((stronger, _MARGIN))
+            doubts.append((stronger, MARGIN))
         return first, doubts
 
     def _folds(self, preparation: Preparation) -> Iterator[Tensor]:

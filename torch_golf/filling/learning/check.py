@@ -15,6 +15,7 @@ from .relations import Relations
 from .shape import Shape
 from .trials import LEAST_CASES, Scoring, Trial, independent_cases
 
+MARGIN = 0.99  # a ratio of errors that is more than chance
 _NETWORK_CASES = (1000, 300)  # cells, and independent ones among them
 _BLOCKS = 24  # along the first axis, dealt out to the committee
 _LEAST_GAIN = 0.005  # of the squared error: a correction that gains less is left out

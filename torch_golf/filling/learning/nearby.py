@@ -30,9 +30,21 @@ def neighbours(points: Tensor, targets: Tensor, count: int) -> tuple[Tensor, Ten
     return torch.from_numpy(found[0]).to(points), torch.from_numpy(found[1]).to(points.device)
 
 
+def _weights(distances: Tensor) -> Tensor:
+    return (distances[:, :_WEIGHTED] + _TOUCHING) ** -2
+
+
 def _weighted(distances: Tensor, values: Tensor) -> Tensor:
-    weights = (distances[:, :_WEIGHTED] + _TOUCHING) ** -2
+    weights = _weights(distances)
     return (weights * values[:, :_WEIGHTED]).sum(1) / weights.sum(1)
+
+
+def from_the_others(places: Tensor, values: Tensor) -> Tensor:
+    """``[k, n]`` Shepard's means at each of ``n`` sites, from the complete ``values`` of the others."""
+    distances, near = (each[:, 1:] for each in neighbours(places, places, _WEIGHTED + 1))
+    weights = _weights(distances)
+    matrix = weights.new_zeros(len(near), len(near)).scatter_(1, near, weights / weights.sum(1, keepdim=True))
+    return values @ matrix.T
 
 
 def inverse_distance(places: Tensor, values: Tensor, cells: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ _SCORED_CELLS = 8000  # over all folds, since each costs a solve of its own
 
 
 class AtSites(Automatic):
-    @property
+    @cached_property
     def _places(self) -> Tensor:
         return evenly_placed(self.data.inputs, getattr(self.model, "sphere", False))
 

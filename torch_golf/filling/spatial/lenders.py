@@ -12,13 +12,12 @@ from ...linalg.quadrature import normal_moments
 from ...models.preparation import Warp
 from ...models.preparation.warp import likeliest_warp
 from ...models.spatial.network import Lending, NetworkPosterior, Records
-from ..learning.check import Correction
-from ..learning.nearby import neighbours
+from ..learning.check import MARGIN, Correction
+from ..learning.nearby import from_the_others
 from ..learning.shape import Shape
 
 _SAMPLED_CELLS = 100_000
 _CASES_PER_STATION = 3  # independent ones: the error in a station's level is the same at all times
-_MARGIN = 0.99  # a ratio of errors that is more than chance
 
 
 class Channel(NamedTuple):
@@ -67,10 +66,7 @@ def _trial(channel: Channel, warp: Warp | None, sphere: bool) -> _Trial:
 
 def _interpolation_errors(channel: Channel, lending: Lending) -> Tensor:
     places, values = lending.network.anomalies.placed(channel.points), channel.restore(channel.quantiles[1])
-    distances, near = (each[:, 1:] for each in neighbours(places, places, 11))
-    weights = (distances + 1e-6) ** -2
-    matrix = weights.new_zeros(len(near), len(near)).scatter_(1, near, weights / weights.sum(1, keepdim=True))
-    return (values @ matrix.T - values).flatten()[_sampled(channel)]
+    return (from_the_others(places, values) - values).flatten()[_sampled(channel)]
 
 
 def _best_trial(channel: Channel, sphere: bool, may_warp: bool) -> _Trial:
@@ -79,7 +75,7 @@ def _best_trial(channel: Channel, sphere: bool, may_warp: bool) -> _Trial:
     best = _trial(channel, warp, sphere)
     for milder in [] if warp is None else [warp.milder()] * bool(warp.power == 0) + [None]:
         found = _trial(channel, milder, sphere)
-        best = found if found.errors.norm() < _MARGIN * best.errors.norm() else best
+        best = found if found.errors.norm() < MARGIN * best.errors.norm() else best
     return best
 
 

@@ -17,6 +17,7 @@ from ...containers.sites import Sites
 from ...errors import DataWarning
 from ...linalg.random import Seed, as_generator
 from ...models.preparation import Warp
+from ...models.preparation.warp import PLAIN_WARP
 from ...models.spatial.covariance import on_sphere
 from ...models.spatial.network import Lending, NetworkPosterior
 from ..estimate import Estimate
@@ -30,7 +31,6 @@ from .lenders import Channel, learn_lending
 LEAST_LENDERS = 4
 _SHORT = 400  # values: with fewer, a station's own loadings are worse than what its place implies
 _SHORT_SHARE = 0.35  # of the usual record, which must be that much longer
-_PLAIN_WARP = (1.0, 0.0, 1.0, 1.0)
 
 
 def _sites(request: Request) -> Sites:
@@ -64,7 +64,7 @@ def short_records(request: Request, values: np.ndarray) -> np.ndarray:
 
 
 def _stacked(warps: Sequence[Warp | None]) -> list[np.ndarray]:
-    fields = [_PLAIN_WARP if each is None else (each.power, each.edge, each.unit, each.top) for each in warps]
+    fields = [PLAIN_WARP if each is None else (each.power, each.edge, each.unit, each.top) for each in warps]
     return list(np.array([[float(value) for value in each] for each in fields]).T)
 
 
@@ -231,7 +231,7 @@ class Borrowing:
             table.draws,
             sample,
         )
-        before = _PLAIN_WARP if old.warp is None else [each.numpy() for each in vars(old.warp).values()]
+        before = PLAIN_WARP if old.warp is None else [each.numpy() for each in vars(old.warp).values()]
         news, olds = (*self.warp, *self.ranges), (*before, old.lower, old.upper, old.period)
         *warp, lower, upper, period = (placed(*pair, slice(1)) for pair in zip(news, olds, strict=True))
         lower, upper = np.maximum(lower, old.lower), np.minimum(upper, old.upper)

@@ -15,6 +15,7 @@ from ...containers import Labelled, unlabel
 from ...containers.sites import Sites, as_numbers, check_degrees, role_of
 from ...memory import require_room_to_fill
 
+GRID_SIZE = 200  # cells along the longer side of a map
 _PLAIN_NAMES = "xyz"
 
 

@@ -20,6 +20,7 @@ _LEAST_TOTAL = 8.0  # and in all, so that chance does not choose one
 _OWN_GAIN = 0.05  # what a series must gain to depart from the shape that the others share
 _PILED = 0.2  # share of the values at one end
 _SAMPLED_CELLS = 2**18
+PLAIN_WARP = (1.0, 0.0, 1.0, 1.0)  # the fields of a `Warp` that changes nothing
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,7 @@ class SpatialCovariance(Record):
             )
         return total / 2
 
-    def among(self, points: Tensor, noisy: int | None = None, level: float = _LEVEL_VARIANCE) -> Covariance:
+    def among(self, points: Tensor, noisy: int | None = None) -> Covariance:
         """For sets of these sites, of which only the first ``noisy`` have noise."""
         places, noise = self.placed(points), self.noise
         terms = [(scale.nu, scale.lengthscale, scale.outputs.matrix) for scale in self.scales]
@@ -158,7 +158,7 @@ class SpatialCovariance(Record):
                 places[a.sites], places[b.sites], compute_mode="donot_use_mm_for_euclid_dist"
             )
             alike = (pair[0] == pair[1]).to(places)
-            total = level * alike + (_JITTER * torch.eye(len(alike)).to(alike) if a is b else 0.0)
+            total = _LEVEL_VARIANCE * alike + (_JITTER * torch.eye(len(alike)).to(alike) if a is b else 0.0)
             rows = a.sites if noisy is None else a.sites.masked_fill(a.sites >= noisy, -2)
             total = torch.where(rows[:, :, None] == b.sites[:, None], total + noise[pair], total)
             for nu, lengthscale, matrix in terms:

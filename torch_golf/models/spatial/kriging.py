@@ -174,9 +174,10 @@ class Kriging(Model):
 
     def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor:
         wanted = self._values.isnan() if noise and points is None else self._wanted(points)
-        draws = self._moments(wanted, points)[0][int(not noise)].repeat(count, 1, 1)
+        draws = self._values.new_zeros(count, *wanted.shape)
         for group, posterior in self._posteriors(points):
-            draws[..., group] += posterior.errors(count, wanted[:, group], noise, generator)
+            mean = posterior.moments(wanted[:, group])[0][int(not noise)]
+            draws[..., group] = mean + posterior.errors(count, wanted[:, group], noise, generator)
         return draws[:, 0 if points is None else len(self._values) :]
 
     def log_likelihood(self) -> LogLikelihood:

@@ -15,7 +15,6 @@ from ...linalg.nearest import Scales
 from ...linalg.random import normal
 from .covariance import SpatialCovariance
 
-_LEVELS = 5  # of wider neighbours
 _SHARED_NEIGHBOURS = 16  # from all the other outputs together
 _CHUNK = 2**15  # targets whose neighbours are found together
 _CROSS_ENTRIES = 2**20
@@ -55,7 +54,7 @@ class SitePosterior:
     def _searches(self) -> list[tuple[np.ndarray, Scales]]:
         places = self.covariance.placed(self.points).cpu().numpy()
         rows = [np.flatnonzero(column) for column in self._seen.T.cpu().numpy()]
-        return [(np.r_[each, -1], Scales(places[each], _LEVELS)) for each in rows]
+        return [(np.r_[each, -1], Scales(places[each])) for each in rows]
 
     def _kinds(self, rows: Tensor, output: int) -> Iterator[tuple[Tensor, int, int]]:
         """The rows in groups, with how many near neighbours they need, and how many at each wider scale."""

@@ -167,9 +167,9 @@ def _twin(covariance: LinearOperator, observed: Tensor | None) -> Route:
         return ModulatedRoute(rows, observed)
     if covariance.shape[-1] > FACTORED_ROWS:
         raise RuntimeError(
-            f"Second derivatives, forward mode and torch.func need this covariance's {covariance.shape[-1]} "
-            "rows "
-            "as a dense matrix. Pass route='dense' if there is memory for that, or use plain gradients."
+            f"Second derivatives, forward mode and torch.func need this covariance's "
+            f"{covariance.shape[-1]} rows as a dense matrix. "
+            "Pass route='dense' if there is memory for that, or use plain gradients."
         )
     warn_dense(covariance)
     return DenseRoute(covariance, observed)

@@ -9,6 +9,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ...fields.routes.base import spread
 from .base import RoutedOperator
 from .stock import product
 
@@ -22,11 +23,6 @@ class Constant:
     @staticmethod
     def of(value: Tensor | Constant) -> Constant:
         return value if isinstance(value, Constant) else Constant(value)
-
-
-def spread(columns: Tensor, index: Tensor, size: int) -> Tensor:
-    """Place ``[..., len(index), k]`` at those rows of a zero ``[..., size, k]``."""
-    return columns.new_zeros(*columns.shape[:-2], size, columns.shape[-1]).index_add(-2, index, columns)
 
 
 class StructuredOperator(RoutedOperator):

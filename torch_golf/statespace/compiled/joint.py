@@ -7,19 +7,16 @@ to its latent. ``entries`` is ``(starts, columns, noise)``: observed entries gro
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...linalg.runtime import jit
+from ...linalg.runtime import inner_loop, loop
 
-_kernel = partial(jit, fastmath={"contract", "reassoc"})
-_helper = partial(_kernel, _nrt=False)  # these allocate nothing, and counting references would dominate them
 _PENDING = 32  # rank-one updates held back, so the covariance is read once for all of them
 
 
-@_helper
+@inner_loop
 def _add_rows(out: Any, row: int, weights: Any, rows: Any, first: int, count: int) -> None:
     """``out[row] += weights[:count] @ rows[first:first + count]``."""
     k = 0
@@ -35,7 +32,7 @@ def _add_rows(out: Any, row: int, weights: Any, rows: Any, first: int, count: in
             out[row, i] += a * rows[first + rest, i]
 
 
-@_helper
+@inner_loop
 def _subtract_outer(matrix: Any, rows: Any, spreads: Any, first: int, count: int) -> None:
     """``matrix -= sum_k rows[k] rows[k]' / spreads[k]``, on the lower triangle in tiles, then mirrored."""
     size, k, end = len(matrix), first, first + count
@@ -63,14 +60,14 @@ def _subtract_outer(matrix: Any, rows: Any, spreads: Any, first: int, count: int
     _mirror(matrix)
 
 
-@_helper
+@inner_loop
 def _mirror(matrix: Any) -> None:
     for i in range(len(matrix)):
         for j in range(i):
             matrix[j, i] = matrix[i, j]
 
 
-@_helper
+@inner_loop
 def _move_rows(moves: Any, step: int, source: Any, out: Any, transpose: bool) -> None:
     d = moves.shape[2]
     for latent in range(moves.shape[1]):
@@ -86,7 +83,7 @@ def _move_rows(moves: Any, step: int, source: Any, out: Any, transpose: bool) ->
                         out[row, i] += weight * source[latent * d + b, i]
 
 
-@_helper
+@inner_loop
 def _sandwich(moves: Any, step: int, matrix: Any, work: Any, transpose: bool) -> None:
     _move_rows(moves, step, matrix, work, transpose)
     for i in range(len(work)):
@@ -95,7 +92,7 @@ def _sandwich(moves: Any, step: int, matrix: Any, work: Any, transpose: bool) ->
     _move_rows(moves, step, work, matrix, transpose)
 
 
-@_helper
+@inner_loop
 def _tap_rows(matrix: Any, taps: Any, out: Any) -> None:
     d = len(matrix) // len(out)
     for latent in range(len(out)):
@@ -106,7 +103,7 @@ def _tap_rows(matrix: Any, taps: Any, out: Any) -> None:
                 out[latent, i] += matrix[latent * d + tap, i]
 
 
-@_helper
+@inner_loop
 def _dot(a: Any, i: int, b: Any, j: int) -> float:
     total = 0.0
     for k in range(a.shape[1]):
@@ -114,7 +111,7 @@ def _dot(a: Any, i: int, b: Any, j: int) -> float:
     return total
 
 
-@_kernel
+@loop
 def filter_covariance(
     model: Any,
     loadings: Any,
@@ -170,7 +167,7 @@ def filter_covariance(
             _subtract_outer(covariance, crosses, spreads, first, count)
 
 
-@_helper
+@inner_loop
 def _move_vector(moves: Any, step: int, state: Any, transpose: bool) -> None:
     """Row 0 of ``state`` is the vector and row 1 is workspace."""
     d = moves.shape[2]
@@ -185,7 +182,7 @@ def _move_vector(moves: Any, step: int, state: Any, transpose: bool) -> None:
         state[0, i] = state[1, i]
 
 
-@_kernel
+@loop
 def solve_in_place(model: Any, loadings: Any, entries: Any, crosses: Any, spreads: Any, values: Any) -> None:
     moves, index = model[0], model[2]
     starts, columns, _ = entries
@@ -206,7 +203,7 @@ def solve_in_place(model: Any, loadings: Any, entries: Any, crosses: Any, spread
         _move_vector(moves, index[t], state, True)
 
 
-@_kernel
+@loop
 def smooth_covariance(
     model: Any,
     loadings: Any,

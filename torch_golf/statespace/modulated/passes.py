@@ -7,24 +7,21 @@ entry, order, width, first feature and first power. ``reads`` and ``writes`` wei
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...linalg.runtime import jit
+from ...linalg.runtime import inner_loop, loop
 
-_kernel = partial(jit, fastmath={"contract", "reassoc"})
-_helper = partial(_kernel, _nrt=False)  # these allocate nothing, and counting references would dominate them
 SEGMENT = 64  # rows between checkpoints
 
 
-@_helper
+@inner_loop
 def _wave(layout: Any, k: int) -> Any:
     return layout[k, 0], layout[k, 1], layout[k, 2], layout[k, 3], layout[k, 4]
 
 
-@_helper
+@inner_loop
 def _tabulate(layout: Any, rates: Any, jump: float, moves: Any) -> None:
     """``moves[k, i]`` is ``exp(-rate d) d^k / k!``, which multiplies the entry ``k`` powers above entry
     ``i``.
@@ -38,7 +35,7 @@ def _tabulate(layout: Any, rates: Any, jump: float, moves: Any) -> None:
             value *= jump / (k + 1)
 
 
-@_helper
+@inner_loop
 def _move_rows(layout: Any, moves: Any, matrix: Any, transpose: bool) -> None:
     """In place: the transition, or its transpose, times the matrix."""
     for wave in range(len(layout)):
@@ -54,7 +51,7 @@ def _move_rows(layout: Any, moves: Any, matrix: Any, transpose: bool) -> None:
                     matrix[i, j] += weight * matrix[other, j]
 
 
-@_helper
+@inner_loop
 def _move_columns(layout: Any, moves: Any, source: Any, out: Any, transpose: bool) -> None:
     """Each row of the source, as a state, moved."""
     for i in range(len(source)):
@@ -70,21 +67,21 @@ def _move_columns(layout: Any, moves: Any, source: Any, out: Any, transpose: boo
                     out[i, to + j] += weight * source[i, start + j]
 
 
-@_helper
+@inner_loop
 def _move(model: Any, t: int, moves: Any, source: Any, out: Any, transpose: bool) -> None:
     _tabulate(model[0], model[1], model[2][t], moves)
     _move_columns(model[0], moves, source, out, transpose)
     _move_rows(model[0], moves, out, transpose)
 
 
-@_helper
+@inner_loop
 def _copy(source: Any, out: Any) -> None:
     for i in range(len(source)):
         for j in range(source.shape[1]):
             out[i, j] = source[i, j]
 
 
-@_helper
+@inner_loop
 def _times(matrix: Any, vector: Any, out: Any) -> None:
     """Four rows at a time, which share the loads of the vector."""
     last = len(matrix) - 1
@@ -99,7 +96,7 @@ def _times(matrix: Any, vector: Any, out: Any) -> None:
         out[i], out[k], out[m], out[q] = a, b, c, d
 
 
-@_helper
+@inner_loop
 def _add_outer(matrix: Any, scale: float, weights: Any, vector: Any) -> None:
     """On its own, since LLVM vectorises it only while the loop's length is plainly the row's."""
     for i in range(len(matrix)):
@@ -108,7 +105,7 @@ def _add_outer(matrix: Any, scale: float, weights: Any, vector: Any) -> None:
             matrix[i, j] += weight * vector[j]
 
 
-@_helper
+@inner_loop
 def _add_outers(matrix: Any, a: Any, b: Any, c: Any, d: Any) -> None:
     for i in range(len(matrix)):
         first, second = a[i], c[i]
@@ -116,7 +113,7 @@ def _add_outers(matrix: Any, a: Any, b: Any, c: Any, d: Any) -> None:
             matrix[i, j] += first * b[j] + second * d[j]
 
 
-@_helper
+@inner_loop
 def _row(model: Any, t: int, state: Any, read: Any, cross: Any) -> float:
     """Condition the state on row ``t``, and return that row's noise-free variance given the earlier ones.
 
@@ -144,7 +141,7 @@ def _row(model: Any, t: int, state: Any, read: Any, cross: Any) -> float:
     return variance
 
 
-@_kernel
+@loop
 def forward(model: Any, marks: Any, variances: Any, errors: Any) -> None:
     """Each row's variance and errors, given the earlier ones; and checkpoints of the state."""
     rows, size = marks.shape[1:]
@@ -161,7 +158,7 @@ def forward(model: Any, marks: Any, variances: Any, errors: Any) -> None:
             state, spare = spare, state
 
 
-@_helper
+@inner_loop
 def _pull_rates(layout: Any, jump: float, after: Any, adjoint: Any, grad: Any) -> None:
     """A rate only scales the moved state."""
     size = after.shape[1]
@@ -176,7 +173,7 @@ def _pull_rates(layout: Any, jump: float, after: Any, adjoint: Any, grad: Any) -
         grad[wave] -= jump * total
 
 
-@_helper
+@inner_loop
 def _pull_features(model: Any, t: int, read_grad: Any, write_grad: Any, grads: Any) -> None:
     layout, _, _, reads, writes, left, right = model[:7]
     for wave in range(len(layout)):
@@ -192,7 +189,7 @@ def _pull_features(model: Any, t: int, read_grad: Any, write_grad: Any, grads: A
             grads[1][t, power + k], grads[2][t, power + k] = reading, writing
 
 
-@_kernel
+@loop
 def backward(model: Any, marks: Any, variances_grad: Any, grads: Any) -> None:
     """``grads`` are of the model's arrays but the layout and jumps. The data's comes in as the errors'.
 
