@@ -11,6 +11,7 @@ import torch_golf as tg
 from tests.filling.test_sites import QUICK, gauges
 from tests.filling.test_stations import network
 from tests.io.test_files import run
+from torch_golf.io.maps import read_places
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 OPTIONS = ["--no-check", "--option", "nu=0.5", "--option", "anisotropy=false", "--option", "max_steps=4"]
@@ -72,3 +73,25 @@ def test_bad_requests(options, cause):
     gauges()[0].to_csv("in.csv", index=False)
     with pytest.raises(ValueError, match=cause):
         tg.fill_file("in.csv", None, **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "lon,lat,time\n20,30,2024-02-01 06:00\n25,35,2024-02-03 18:00\n",
+        "lon;lat;date\n20,0;30,0;01.02.2024 06:00\n25,0;35,0;03.02.2024 18:00\n",
+        "lon,lat,time,clock\n20,30,2024-02-01,06:00\n25,35,2024-02-03,18:00\n",
+        "lon,lat,year,month,day,hour\n20,30,2024,2,1,6\n25,35,2024,2,3,18\n",
+    ],
+)
+def test_the_times_of_new_places_are_read_as_the_inputs_are(text):
+    Path("places.csv").write_text(text)
+    found = read_places(Path("places.csv"))
+    assert list(found.time) == [pd.Timestamp("2024-02-01 06:00"), pd.Timestamp("2024-02-03 18:00")]
+    assert list(found.lon) == [20, 25]
+
+
+def test_ambiguous_dates_of_new_places_are_refused():
+    Path("places.csv").write_text("lon,lat,time\n20,30,01/02/2024\n25,35,03/02/2024\n")
+    with pytest.raises(ValueError, match=r"places\.csv.*day-first or month-first.*2024-01-31"):
+        read_places(Path("places.csv"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -11,27 +12,37 @@ from ..filling import FillResult
 from .columns import decimal_marks, read_body, to_numbers
 from .delimited import read_sheet
 from .options import ReadOptions
+from .placing import row_times, site_clock
 from .tables import SUFFIXES, as_text
 
 MAP_SUFFIXES = (".nc", ".csv")
 
 
+def _read_table(path: Path) -> pd.DataFrame:
+    sheet, options = read_sheet(path, None, None), ReadOptions()
+    body = read_body(sheet, options)
+    numeric = [column for column in body.columns if column.kind == "number"]
+    marks = decimal_marks(body, numeric, sheet.separator, None)
+    numbers = {column.place: to_numbers(body, column, marks[column.place]) for column in numeric}
+    columns: dict[str, Any] = {column.name: numbers[column.place] for column in numeric}
+    if clock := site_clock(body, numbers, options):
+        columns["time"] = row_times(body, clock, numbers, None).to_numpy()
+    return pd.DataFrame(columns, next((each.texts for each in body.columns if each.kind == "text"), None))
+
+
 def read_places(path: Path) -> pd.DataFrame | xr.Dataset:
-    """A table's columns, with its first text as their labels; or a NetCDF file's coordinates."""
+    """A table's numbers and times, with its first text as their labels; or a NetCDF file's coordinates."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
     if path.suffix.lower() not in SUFFIXES:
-        with xr.open_dataset(path) as found:
-            return found.load()
-    sheet = read_sheet(path, None, None)
-    body = read_body(sheet, ReadOptions())
-    numeric = [column for column in body.columns if column.kind == "number"]
-    marks = decimal_marks(body, numeric, sheet.separator, None)
-    columns = {column.name: to_numbers(body, column, marks[column.place]) for column in numeric}
-    dates = {each.name: pd.to_datetime(each.texts) for each in body.columns if each.kind == "date"}
-    return pd.DataFrame(
-        columns | dates, next((each.texts for each in body.columns if each.kind == "text"), None)
-    )
+        return xr.load_dataset(path)
+    try:
+        return _read_table(path)
+    except ValueError as error:
+        raise ValueError(
+            f"In {path.name}: {error} The flags for reading apply to the input alone, so write the places "
+            "as UTF-8, with commas between columns, decimal points, and dates as 2024-01-31."
+        ) from None
 
 
 def write_map(result: FillResult, path: Path, suffix: str, level: float) -> None:
