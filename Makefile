@@ -2,6 +2,8 @@ PYTHON ?= python3
 # The version the tests run against. Only these virtual environments pin it.
 TORCH = torch==2.13.0
 BIN = .venv/bin
+# In a variable, because `call` splits its arguments at commas.
+EXPERIMENT_EXTRAS = experiments,benchmarks,dask
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # The installer's output is shown only if it fails.
 install = @$(BIN)/pip install $(1) >.venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
@@ -26,7 +28,7 @@ check: .venv/dev
 
 # Installs what experiments/ and the benchmarks need.
 experiments: .venv/package
-	$(call install,-e ".[experiments,benchmarks,dask]")
+	$(call install,-e ".[$(EXPERIMENT_EXTRAS)]")
 
 .venv/package: pyproject.toml
 	@echo "Installing torch_golf and its libraries in .venv; the first time takes a few minutes."
