@@ -28,6 +28,13 @@ def test_pcg_solves_each_row_to_full_precision(single, device):
         torch.testing.assert_close(row, expected, rtol=1e-6, atol=0)
 
 
+def test_pcg_soon_leaves_float32_iterations_that_stall():
+    matrix, rhs = covariance(), torch.randn(1, 60)
+    alone = pcg(lambda x: x @ matrix, rhs).iterations
+    found = pcg(lambda x: x @ matrix, rhs, single=lambda x: x @ matrix.float() + x.roll(1, 1) - x.roll(-1, 1))
+    assert found.converged and found.iterations < 3 * alone + 120
+
+
 def test_pcg_warns_when_it_stops_early():
     with pytest.warns(ConvergenceWarning, match="3 iterations"):
         assert not pcg(lambda x: x @ covariance(), torch.randn(1, 60), max_iterations=3).converged

@@ -21,6 +21,7 @@ from .orthogonal import OrthogonalField
 from .trend import Trend
 
 BATCH_CELLS = 2**20  # cells processed together: enough to fill the cores, few enough to stay in cache
+_SINGLE_GROWTH = 1e7
 
 
 def batches(total: int, cells: int) -> Iterator[range]:
@@ -97,7 +98,13 @@ class GapSolver:
 
     @cached_property
     def _single(self) -> OrthogonalField | None:
-        return self.field.single()
+        """The preconditioner of a trend magnifies rounding errors by the variance of a factor's sum."""
+        field, latents = self.field, self.field.latents
+        if self.trend.size and not self.trend.constant and isinstance(latents, StateSpace):
+            growth = field.rows * latents.parameters[1].sum(1).max() / field.noise
+            if growth > _SINGLE_GROWTH:
+                return None
+        return field.single()
 
     @cached_property
     def _level_variance(self) -> Tensor:

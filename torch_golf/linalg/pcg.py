@@ -15,6 +15,7 @@ Map = Callable[[Tensor], Tensor]
 
 _SINGLE_GAIN = 1e-4  # how far one float32 round tries to cut the residual
 _MAX_ROUNDS = 12
+_PATIENCE = 60  # float32 iterations that may pass without the residual's energy halving
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,24 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _iterate(
-    matmul: Map, residual: Tensor, direction: Tensor, precondition: Map, goal: Tensor, limit: int
+    matmul: Map,
+    residual: Tensor,
+    direction: Tensor,
+    precondition: Map,
+    goal: Tensor,
+    limit: int,
+    patience: int | None = None,
 ) -> Solution:
     x, energy, steps = torch.zeros_like(residual), _dot(residual, direction), []
+    mark = energy
     for iteration in range(limit + 1):
         active = ~(energy <= goal)
         if iteration == limit or not active.any() or not energy.isfinite().all():
             break
+        if patience and iteration and iteration % patience == 0:
+            if (active & (energy > mark / 2)).any():
+                break
+            mark = energy
         product = matmul(direction)
         length = torch.where(active, energy / _dot(direction, product), 0.0)
         x.addcmul_(length, direction)
@@ -81,9 +93,8 @@ def pcg(
         scale = energy.sqrt().clamp_min(1e-300)
         aim = (0.8 * goal / scale**2).clamp_min(_SINGLE_GAIN**2).float()
         budget = (max_iterations - used) // 2
-        inner = _iterate(
-            single, (residual / scale).float(), (direction / scale).float(), precondition, aim, budget
-        )
+        scaled = (residual / scale).float(), (direction / scale).float()
+        inner = _iterate(single, *scaled, precondition, aim, budget, _PATIENCE)
         used += inner.iterations
         if not inner.x.sum().isfinite():
             break
