@@ -11,6 +11,7 @@ from torch.distributions import biject_to, constraints
 from tests import oracle
 from tests.oracle import close, same_gradients
 from torch_golf import distributions as ours
+from torch_golf import infer
 from torch_golf.distributions.positive_definite import CholeskyTransform
 from torch_golf.kernels import StateSpaceMaternKernel
 
@@ -98,12 +99,78 @@ def test_gaussians_match_dense(name, device):
     oracle.assert_gaussian(draws.detach(), 0.5, covariance.detach())
     assert draws.requires_grad
     close(law.variance.flatten(), covariance.diagonal())
-    for values in [draws[:3].detach()] + ([] if name == "matrix" else [oracle.with_gaps(draws[:3].detach())]):
+    for values in (draws[:3].detach(), oracle.with_gaps(draws[:3].detach())):
         expected = torch.stack([oracle.log_density(covariance, value - 0.5) for value in values])
         close(law.log_prob(values), expected)
         same_gradients(law.log_prob(values), expected, [leaf])
     with pyro.plate("copies", 3):
         assert pyro.sample("draw", law).shape == (3, *law.event_shape)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("name", ["state space", "lmc", "orthogonal", "matrix"])
+def test_conditionals_match_dense(name, batch, device):
+    leaf, cases = gaussians()
+    law, covariance = cases[name]
+    whole = law.sample(batch)
+    given = oracle.with_gaps(whole, 0.4)
+    found = law.conditional(given)
+    assert (found.batch_shape, found.event_shape) == (batch, law.event_shape)
+    draws, last = found.rsample((3000,)), (-1,) * len(batch)
+    mean, spread = oracle.posterior(covariance, 0.0, given[last] - 0.5)
+    oracle.assert_gaussian(draws[:, *last].detach(), 0.5 + mean.detach(), spread.detach())
+    assert found.support.check(draws).all() and not found.support.check(draws + 1).any()
+    gaps = given[last].flatten().isnan()
+    density = oracle.log_density(spread[gaps][:, gaps], (whole[last].flatten() - 0.5 - mean)[gaps])
+    for actual, expected in (
+        (found.mean[last].flatten(), 0.5 + mean),
+        (found.variance[last].flatten(), spread.diagonal()),
+        (found.log_prob(whole)[last], density),
+    ):
+        close(actual, expected, 1e-7)
+        same_gradients(actual, expected, [leaf], 1e-6)
+    assert torch.equal(law.conditional(whole).sample(), whole)
+    close(law.conditional(whole * math.nan).variance[last], law.variance)
+    close(found.conditional(whole).mean, whole)
+
+
+@pytest.mark.parametrize("how", ["NUTS", "Slice", "EllipticalSlice", "SVI", "Predictive"])
+def test_gaps_are_drawn_in_a_users_program(how):
+    x = torch.arange(8.0)
+    y = torch.sin(x).index_fill(0, torch.tensor([2, 6]), math.nan)
+    mean, spread = oracle.posterior(oracle.matern(x, x, 2.5, 2.0) + 0.1 * torch.eye(8), 0.0, y)
+
+    def model():
+        law = ours.StateSpaceGP(x, 2.0, noise=0.1)
+        pyro.sample("y", law, obs=y)
+        pyro.sample("filled", law.conditional(y))
+
+    with pyro.get_param_store().scope():
+        if how == "SVI":
+            guide = AutoNormal(model)
+            elbo = Trace_ELBO(8, max_plate_nesting=0, vectorize_particles=True)
+            svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.97}), elbo)
+            for _ in range(100):
+                svi.step()
+            return close(guide.median()["filled"], mean, 0.1)
+    if how == "Predictive":
+        draws = pyro.infer.Predictive(model, num_samples=200, parallel=True)()["filled"].reshape(200, 8)
+    else:
+        mcmc = MCMC(getattr(infer, how, NUTS)(model), num_samples=100, warmup_steps=15, disable_progbar=True)
+        mcmc.run()
+        draws = mcmc.get_samples()["filled"]
+    oracle.assert_chain_mean(draws, mean)
+    oracle.assert_chain_mean((draws - mean).square(), spread.diagonal())
+
+
+def test_a_latent_batch_of_conditionals_needs_equal_numbers_of_gaps():
+    given = torch.tensor([[1, math.nan, 2], [math.nan, 3, 4], [5, 6, 7]])
+    law = ours.StateSpaceGP(torch.arange(3.0), 1.0)
+    filling, free = biject_to(law.conditional(given[:2]).support), torch.randn(4, 2, 1)
+    assert torch.equal(filling(free)[..., 1, 0], free[..., 1, 0])
+    assert torch.equal(filling.inv(filling(free)), free)
+    with pytest.raises(ValueError, match="as many gaps"):
+        biject_to(law.conditional(given).support)
 
 
 def test_nuts_and_svi_find_the_exact_posterior_of_a_lengthscale(length):

@@ -8,9 +8,7 @@ from typing import Any
 
 import torch
 from linear_operator.operators import LinearOperator
-from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import constraints
 
 from ..fields.routes.base import gaussian_log_density
 from ..linalg.tracking import is_readable
@@ -19,81 +17,10 @@ from ..operators.core import StructuredOperator, as_latents, condition
 from ..operators.core.stock import evaluate
 from ..statespace.form import matern_form
 from ..statespace.process import matern_rates
+from .base import FromOperator, Gaussian, as_like
 
 
-def _as_tensor(value: Tensor | float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """``torch.as_tensor`` would be traced as a constant."""
-    return (
-        value.to(device, dtype)
-        if isinstance(value, Tensor)
-        else torch.as_tensor(value, dtype=dtype, device=device)
-    )
-
-
-class Gaussian(TorchDistribution):
-    arg_constraints: dict[str, Any] = {}
-    has_rsample = True
-
-    def __init__(
-        self, loc: Tensor | float, batch: Any, event: Any, like: Any, validate_args: bool | None
-    ) -> None:
-        loc = _as_tensor(loc, like.dtype, like.device)
-        self.loc = loc.expand(torch.broadcast_shapes(loc.shape, (*batch, *event)))
-        super().__init__(self.loc.shape[: -len(event)], torch.Size(event), validate_args=validate_args)
-
-    @property
-    def support(self) -> Any:
-        return constraints.independent(constraints.real, len(self.event_shape))
-
-    @property
-    def mean(self) -> Tensor:
-        return self.loc
-
-    def _centred(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The value minus the mean, zero where it is NaN, and where it is not."""
-        if value.shape[-len(self.event_shape) :] != self.event_shape:
-            raise ValueError(
-                f"The value must end in shape {list(self.event_shape)}; got {list(value.shape)}."
-            )
-        observed = ~value.isnan()
-        return torch.where(observed, value.nan_to_num(0.0) - self.loc, 0.0), observed
-
-
-class _FromOperator(Gaussian):
-    def __init__(
-        self, covariance: StructuredOperator, loc: Tensor | float, event: Any, validate_args: bool | None
-    ) -> None:
-        super().__init__(loc, covariance.batch_shape, event, covariance, validate_args)
-        self.covariance = covariance
-
-    def _batched(self, batch: Any) -> Any:
-        return (
-            self.covariance if batch == self.covariance.batch_shape else self.covariance._expand_batch(batch)
-        )
-
-    @property
-    def variance(self) -> Tensor:
-        return self.covariance.diagonal().unflatten(-1, self.event_shape).expand_as(self.loc)
-
-    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
-        draws = self._batched(self.batch_shape).sample(math.prod(sample_shape), generator)
-        return self.loc + draws.reshape(self._extended_shape(sample_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        """Entries that are NaN are integrated out."""
-        centred, observed = (part.flatten(-len(self.event_shape)) for part in self._centred(value))
-        if (
-            not self.covariance.batch_shape and is_readable(observed) and bool(observed.all())
-        ):  # many values, one factorisation
-            density = condition(self.covariance).log_likelihood(centred.reshape(-1, centred.shape[-1]).T)
-        else:
-            density = condition(self._batched(centred.shape[:-1]), observed).log_likelihood(
-                centred[..., None]
-            )
-        return density.reshape(centred.shape[:-1])
-
-
-class StateSpaceGP(_FromOperator):
+class StateSpaceGP(FromOperator):
     """A Matérn process at ``[..., n]`` inputs, in O(n). Parameters have the batch shape.
 
     For a sequence ``nu``, the process is a sum and ``lengthscale`` and ``variance`` end in its terms.
@@ -115,7 +42,7 @@ class StateSpaceGP(_FromOperator):
             matern_form(nu),
             inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype(),
         )
-        scales = [_as_tensor(value, dtype, inputs.device) for value in (lengthscale, variance)]
+        scales = [as_like(value, dtype, inputs.device) for value in (lengthscale, variance)]
         scales = [
             value[..., None] if isinstance(nu, float) else value.expand(*value.shape[:-1], len(form))
             for value in scales
@@ -124,11 +51,11 @@ class StateSpaceGP(_FromOperator):
             inputs, matern_rates(form, scales[0]), scales[1], noise=point_noise, form=form
         )
         if noise is not None:
-            covariance = covariance.add_diagonal(_as_tensor(noise, dtype, inputs.device)[..., None])
+            covariance = covariance.add_diagonal(as_like(noise, dtype, inputs.device)[..., None])
         super().__init__(covariance, loc, inputs.shape[-1:], validate_args)
 
 
-class LMCNormal(_FromOperator):
+class LMCNormal(FromOperator):
     """``[n, p]`` values of ``latents @ mixing.T + noise``.
 
     Args:
@@ -183,6 +110,16 @@ class MatrixNormal(Gaussian):
         super().__init__(loc, batch, [factor.shape[-1] for factor in factors], factors[0], validate_args)
         self.rows, self.columns = factors
 
+    def _column_root(self) -> Tensor:
+        """An operator's own Cholesky factor is cached, even one that was made without gradients."""
+        return torch.linalg.cholesky(self.columns @ torch.eye(self.event_shape[1]).to(self.loc))
+
+    def _joint(self) -> FromOperator:
+        """Gaps break the Kronecker product; what is left is a mixing of copies of one process."""
+        (n, p), batch = self.event_shape, self.rows.batch_shape
+        latents = (self.rows.unsqueeze(-3) if batch else self.rows).expand(*batch, p, n, n)
+        return LMCNormal(self._column_root(), latents, loc=self.loc)
+
     @property
     def variance(self) -> Tensor:
         return (self.rows.diagonal()[..., None] * self.columns.diagonal()[..., None, :]).expand_as(self.loc)
@@ -195,18 +132,13 @@ class MatrixNormal(Gaussian):
             if isinstance(rows, StructuredOperator)
             else as_latents(rows).sample(count * p, generator).mT
         )
-        draws = (
-            draws.reshape(count, p, *self.batch_shape, n).movedim(1, -1)
-            @ self.columns.cholesky().to_dense().mT
-        )
+        draws = draws.reshape(count, p, *self.batch_shape, n).movedim(1, -1) @ self._column_root().mT
         return self.loc + draws.reshape(self._extended_shape(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         (centred, observed), (n, p) = self._centred(value), self.event_shape
         if is_readable(observed) and not bool(observed.all()):
-            raise ValueError(
-                "MatrixNormal takes no NaN. Use LMCNormal, with a root of the column covariance as mixing."
-            )
+            return self._joint().log_prob(value)
         centred = torch.where(observed, centred, torch.nan)  # where that check could not be made
         quad = (_solve(self.rows, centred) * _solve(self.columns, centred.mT).mT).sum((-2, -1))
         logdet = p * condition(self.rows).logdet() + n * condition(self.columns).logdet()
