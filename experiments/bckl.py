@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,28 +30,25 @@ def _fits(
     methods: list[str], options: dict[str, Any], *given: Any, **named: Any
 ) -> Iterator[tuple[dict[str, Any], Any]]:
     for method in methods:
-        model, seconds = timed(tg.BCKL(**options | VARIANTS[method]).fit, *given, **named)
+        model, seconds = timed(tg.BCKL(**{"chains": 1} | options | VARIANTS[method]).fit, *given, **named)
         yield {"method": method, "seconds": seconds}, model
 
 
 def synthetic(methods: list[str], warmup: int, samples: int) -> Rows:
     """The nonstationary field of section 5.1."""
-    s = torch.linspace(-1, 3, 100)
-    first, second = s * (torch.sin(2 * s) + 2), 0.2 * s * (99 * (s + 1)).sqrt() + 4
-    truth = (
-        torch.cos(4 * (first[:, None] + second))
-        + torch.sin(4 * (first - second[:, None]))
-        + 0.1 * torch.randn(100, 100)
-    )
-    hidden = torch.rand(100, 100) < torch.where((s[:, None] < 1) == (s < 1), 0.6, 0.8)
-    options = {
-        "rank": 10,
-        "nu": math.inf,
-        "taper": "bohman",
-        "taper_range": 10,
-        "warmup": warmup,
-        "samples": samples,
-    }
+    truth, hidden, s = data.bckl_field()
+    options = data.BCKL_FIELD_OPTIONS | {"warmup": warmup, "samples": samples}
+    for row, model in _fits(methods, options, truth.masked_fill(hidden, torch.nan), s, s):
+        yield row | model_scores(model, truth)
+
+
+def two_parts(methods: list[str], warmup: int, samples: int) -> Rows:
+    """That field plus a local process of variance 0.25 and a lengthscale of two cells."""
+    truth, hidden, s = data.bckl_field()
+    kernel = gpytorch.kernels.MaternKernel(1.5).initialize(lengthscale=2.0)
+    root = torch.linalg.cholesky(kernel(torch.arange(100.0)).to_dense())
+    truth = truth + 0.5 * (root @ torch.randn(100, 100) @ root.T).detach()
+    options = {"warmup": warmup, "samples": samples}
     for row, model in _fits(methods, options, truth.masked_fill(hidden, torch.nan), s, s):
         yield row | model_scores(model, truth)
 
@@ -120,7 +116,7 @@ def paper_size() -> Rows:
         + (local + local.roll(1, 0))
         + 0.7 * torch.randn(shape)
     )
-    model = tg.BCKL(rank=20, warmup=12, samples=1).fit(
+    model = tg.BCKL(rank=20, chains=1, warmup=12, samples=1).fit(
         y.masked_fill_(torch.rand(shape) < 0.3, torch.nan), None, [torch.arange(288), None]
     )
     yield {"seconds per iteration": sweep_seconds(model, 4)}

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.io
+import torch
 import xarray as xr
 
 from torch_golf.files import atomic
@@ -122,3 +123,19 @@ def trees() -> np.ndarray:
     """Counts in 200 x 100 bins of 5 m."""
     found = _r_file("bei.rda")["bei"]
     return np.histogram2d(found["x"], found["y"], (200, 100), [[0, 1000], [0, 500]])[0]
+
+
+BCKL_FIELD_OPTIONS = {"nu": np.inf, "taper": "bohman", "taper_range": 10}  # the paper's, for that field
+
+
+def bckl_field() -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The noisy field of BCKL's section 5.1, its hidden cells, and the coordinates of both axes."""
+    s = torch.linspace(-1, 3, 100)
+    first, second = s * (torch.sin(2 * s) + 2), 0.2 * s * (99 * (s + 1)).sqrt() + 4
+    truth = (
+        torch.cos(4 * (first[:, None] + second))
+        + torch.sin(4 * (first - second[:, None]))
+        + 0.1 * torch.randn(100, 100)
+    )
+    hidden = torch.rand(100, 100) < torch.where((s[:, None] < 1) == (s < 1), 0.6, 0.8)
+    return truth, hidden, s

@@ -25,21 +25,35 @@ def default_fill(name: str, seeds: list[int]) -> Rows:
         yield {"seed": seed, **tg.scores(truth, result.filled, result.std), "seconds": seconds}
 
 
+def _by_mcmc(model: Any, truth: Any, *given: Any, **named: Any) -> dict[str, Any]:
+    model, seconds = timed(model.fit, *given, **named)
+    row = {"gaps": model.gaps, **model_scores(model, truth), "seconds": seconds}
+    if "solver_iterations" in model.report:
+        row["most PCG iterations"] = model.report["solver_iterations"]
+    return row | {
+        "ms per iteration": 1e3 * seconds / (model.warmup + model.samples),
+        "worst R-hat": worst_r_hat(model),
+    }
+
+
 def heaton_mcmc(warmup: int, samples: int, gaps: list[str]) -> Rows:
     """Table 3 by MCMC, with the paper's model: 150 exponential factors and a mean for each latitude."""
     train, truth = (each.values.T for each in data.heaton())
     for how in gaps:
-        model, seconds = timed(
-            tg.BayesianGOLF(rank=150, mean="column", gaps=how, chains=1, warmup=warmup, samples=samples).fit,
-            train,
-        )
-        yield {
-            "gaps": how,
-            **model_scores(model, truth),
-            "seconds": seconds,
-            "ms per iteration": 1e3 * sweep_seconds(model, 50),
-            "worst R-hat": worst_r_hat(model),
-        }
+        model = tg.BayesianGOLF(rank=150, mean="column", gaps=how, chains=1, warmup=warmup, samples=samples)
+        yield _by_mcmc(model, truth, train)
+
+
+def noaa_mcmc(warmup: int, samples: int) -> Rows:
+    """Table 4 by MCMC, with the paper's model: three quarters of the loadings along each axis of the map,
+    Matérn-5/2 kernels, and a line in time for each cell.
+    """
+    train, truth = data.noaa()
+    options = {"nu": 2.5, "output_nu": 2.5, "rank": [21, 27], "mean": "column"}
+    model = tg.BayesianGOLF(**options, chains=1, warmup=warmup, samples=samples)
+    months = np.arange(float(len(train)))
+    axes = [train.lat.values, train.lon.values]
+    yield _by_mcmc(model, truth.values, train.values, months, axes, input_covariates=months)
 
 
 def _lattice(

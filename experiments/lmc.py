@@ -11,9 +11,10 @@ from pyro.ops.stats import effective_sample_size
 import torch_golf as tg
 
 from . import data
-from .measure import Rows, sweep_seconds, timed, warm_seconds, worst_r_hat
+from .measure import Rows, timed, warm_seconds, worst_r_hat
 
-PAPER_PRIORS = {"rate_bounds": (3, 30), "noise_prior": (1, 1), "standardise": False, "chains": 1}
+PAPER_PRIORS = {"rate_bounds": (3, 30), "noise_prior": (1, 1), "standardise": False}
+PAPER_PRIORS |= {"chains": 1, "collapse": False}  # its sampler always conditions on the field
 
 
 def _correlations(sites: torch.Tensor, rates: torch.Tensor) -> torch.Tensor:
@@ -134,12 +135,13 @@ def jura(iterations: int) -> Rows:
         )
 
 
-def trees(iterations: int) -> Rows:
+def trees(warmup: int, samples: int) -> Rows:
     """The Barro Colorado trees in 200 x 100 bins. A tenth of the bins is held out; densities are per bin."""
     counts = torch.from_numpy(data.trees())
     hidden = torch.rand(counts.shape) < 0.1
-    model = tg.CoxProcess(chains=1, warmup=iterations // 2, samples=iterations // 2)
-    model.fit(counts.masked_fill(hidden, torch.nan), 5 * torch.arange(200.0), 5 * torch.arange(100.0))
+    model = tg.CoxProcess(chains=1, warmup=warmup, samples=samples)
+    axes = 5 * torch.arange(200.0), 5 * torch.arange(100.0)
+    _, seconds = timed(model.fit, counts.masked_fill(hidden, torch.nan), *axes)
     rates = {"log density": model.predict().mean[hidden], "at a constant rate": counts[~hidden].mean()}
     row = {
         name: float(torch.distributions.Poisson(rate).log_prob(counts[hidden]).mean())
@@ -147,6 +149,6 @@ def trees(iterations: int) -> Rows:
     }
     yield row | {
         "expected trees (3,604)": float(model.predict().mean.sum()),
-        "ms per iteration": 1e3 * sweep_seconds(model, 300),
+        "ms per iteration": 1e3 * seconds / (warmup + samples),
         "worst R-hat": worst_r_hat(model),
     }

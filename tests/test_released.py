@@ -12,6 +12,8 @@ from tests.released import arguments, surface
 RELEASED = json.loads((Path(__file__).parent / "fixtures" / "released.json").read_text())
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 current = cache(surface)
+# Defaults that are automatic choices, and now give a more accurate result.
+RETUNED = {"BCKL": {"chains", "samples"}, "CoxProcess": {"warmup", "samples"}}
 
 
 def breaks(old, new):
@@ -39,6 +41,9 @@ def test_released_names_and_arguments_remain():
     for path, old in RELEASED.items():
         if not path.startswith("torch-golf "):
             thing = reduce(getattr, path.split("."), tg)
+            if retuned := RETUNED.get(path.removeprefix("models.")):
+                now = {each[0]: each[2] for each in arguments(thing)}
+                old = [[name, kind, now[name] if name in retuned else was] for name, kind, was in old]
             if old is not None and breaks(old, arguments(thing)):
                 broken[path] = breaks(old, arguments(thing))
     assert broken == {}

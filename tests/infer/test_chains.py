@@ -2,7 +2,7 @@ import torch
 from tqdm import tqdm
 
 from tests.oracle import close
-from torch_golf.infer.chains import Sampler, run_chains
+from torch_golf.infer.chains import Lengths, Sampler, run_chains
 from torch_golf.infer.diagnostics import diagnose
 
 
@@ -11,7 +11,7 @@ def test_running_moments_equal_those_of_the_whole_trace():
         state["x"] = 1e6 + torch.randn(3, generator=generator)
 
     record = run_chains(
-        Sampler(lambda *_: {}, step, dict, dict), 2, 5, 50, 10, torch.Generator(), tqdm(disable=True)
+        Sampler(lambda *_: {}, step, dict, dict), Lengths(2, 5, 50), 10, torch.Generator(), tqdm(disable=True)
     )
     close(record["mean.x"], record["trace.x"].mean((0, 1)))
     close(record["variance.x"], record["trace.x"].var((0, 1), correction=0))

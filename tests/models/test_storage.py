@@ -9,6 +9,7 @@ import torch_golf as tg
 from tests import oracle
 from tests.models.likelihood.test_orthogonal import field
 from torch_golf import files
+from torch_golf.infer.chains import Lengths
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -59,13 +60,34 @@ def test_every_part_of_format_1_is_migrated_and_saved_again(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["LMC", "LMC_line", "BCKL", "BayesianGOLF", "CoxProcess"])
-def test_checkpoints_of_format_1_resume(name, tmp_path):
-    expected = expected_of(f"checkpoint_{name}")
-    (tmp_path / "run").write_bytes((MORE / f"checkpoint_{name}.safetensors").read_bytes())
-    model = getattr(tg, name.split("_")[0])(
-        chains=1, warmup=3, samples=4, keep=2, checkpoint=tmp_path / "run"
-    )
-    oracle.close(model.fit(expected["/values"], expected["/inputs"]).predict().mean, expected[""], 1e-5)
+def test_checkpoints_of_format_1_keep_their_draws_and_carry_on(name, tmp_path):
+    """Each has two of its four draws. The sampler that would have made the others is gone."""
+    given, path = expected_of(f"checkpoint_{name}"), MORE / f"checkpoint_{name}.safetensors"
+    (tmp_path / "run").write_bytes(path.read_bytes())
+    options = {"chains": 1, "warmup": 3, "samples": 4, "keep": 2, "checkpoint": tmp_path / "run"}
+    kind, saved = getattr(tg, name.split("_")[0]), load_file(path)
+    with pytest.warns(tg.DataWarning, match="another sampler"):
+        model = kind(**options, checkpoint_seconds=0).fit(given["/values"], given["/inputs"])
+    for key, draws in model.trace.items():
+        assert torch.equal(draws[0, :2], saved[f"record.trace.{key}"][:2])
+        assert draws[0, 2:].abs().min() > 0
+    first, second = (model._fields(state)["signal"] for state in model._kept())
+    assert not torch.equal(first, second) and model.sample(3).isfinite().all()
+    again = kind(**options).fit(given["/values"], given["/inputs"])  # from the file as it now is
+    assert torch.equal(again.predict().mean, model.predict().mean)
+
+
+def test_a_finished_checkpoint_of_format_1_gives_its_result_under_its_own_default_lengths(
+    tmp_path, monkeypatch
+):
+    given = expected_of("checkpoint_BCKL")
+    tensors, header = files.read_tensors(MORE / "checkpoint_BCKL.safetensors", "checkpoint")
+    files.write_tensors(tmp_path / "run", "checkpoint", tensors, header | {"done": 7})
+    monkeypatch.setattr(tg.BCKL, "_FORMAT_1_LENGTHS", Lengths(1, 3, 4))
+    with pytest.warns(tg.DataWarning, match="another sampler"):
+        model = tg.BCKL(warmup=3, keep=2, checkpoint=tmp_path / "run").fit(given["/values"], given["/inputs"])
+    assert model.report["draws"] == 4
+    assert torch.equal(model._state["mean.signal"], tensors["record.mean.signal"])
 
 
 def test_newer_truncated_and_pickled_files_are_refused(tmp_path, monkeypatch):
@@ -92,12 +114,12 @@ def test_a_users_kernel_is_saved_by_its_parameters(tmp_path):
     )
 
 
-@pytest.mark.parametrize("stop", [7, 38])
+@pytest.mark.parametrize("stop", [17, 40])
 @pytest.mark.parametrize("kind", SAMPLED)
 def test_a_killed_run_resumes_to_the_same_result(kind, stop, tmp_path, monkeypatch):
     y = field(24, (30,) if kind is tg.BayesianGOLF else (6,))[1].abs().round()
     x = torch.rand(24, 2) if kind is tg.LMC else None
-    options = {"chains": 2, "warmup": 14, "samples": 8}
+    options = {"chains": 2, "warmup": 17, "samples": 4}
     unbroken, steps, step = kind(**options).fit(y, x), [], kind._step
 
     def dying(self, *args):
@@ -111,7 +133,7 @@ def test_a_killed_run_resumes_to_the_same_result(kind, stop, tmp_path, monkeypat
     with pytest.raises(KeyboardInterrupt):
         kind(**options).fit(y, x)
     resumed = kind(**options).fit(y, x)
-    assert len(steps) == 45
+    assert len(steps) == 43
     assert all(torch.equal(value, resumed._state[name]) for name, value in unbroken._state.items())
     with pytest.raises(ValueError, match="other data, options or seed"):
         kind(**options).fit(y, x, seed=1)

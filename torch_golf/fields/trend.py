@@ -83,7 +83,9 @@ class Trend:
             parts.append((self._inputs.T @ data).flatten(1))
         return torch.cat(parts, 1)
 
-    def draw_per_output(self, field: OrthogonalField, data: Tensor, generator: torch.Generator) -> Tensor:
+    def draw_per_output(
+        self, field: OrthogonalField, data: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
         """A posterior draw of a mean that has only ``of_inputs``, given the complete ``[n, p]`` grid.
 
         Such a mean splits along the loadings, so each factor is its own generalised least squares

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from ..errors import DataWarning
 from ..files import check_writable, prefixed, read_tensors, under, write_tensors
-
-State = dict[str, Tensor]
+from .tuning import State
 
 _KEPT_NUMBERS = 2 * 10**7
 
@@ -37,7 +33,18 @@ class Sampler:
 class Checkpoint:
     path: Path
     seconds: float
-    fingerprint: str  # of everything that determines the run; a second word is of the user's kernel
+    fingerprint: str  # of everything that determines the run
+    upgrade: Callable[[State, State, torch.Generator], tuple[State, State]] | None = None  # from format 1
+
+
+class Lengths(NamedTuple):
+    chains: int
+    warmup: int
+    samples: int
+
+    @property
+    def sweeps(self) -> int:
+        return self.chains * (self.warmup + self.samples)
 
 
 def _accumulate(record: State, fields: State, count: int) -> None:
@@ -67,33 +74,35 @@ def _resume(checkpoint: Checkpoint | None, generator: torch.Generator) -> tuple[
     if not checkpoint.path.exists():
         return 0, {}, {}
     tensors, header = read_tensors(checkpoint.path, "checkpoint")
-    if header["fingerprint"] == checkpoint.fingerprint.split()[0] != checkpoint.fingerprint:
-        warnings.warn(
-            f"{checkpoint.path} is from a release that did not record the kernel. "
-            "Make sure that it is the same.",
-            DataWarning,
-            stacklevel=2,
-        )
-    elif header["fingerprint"] != checkpoint.fingerprint:
+    if header["fingerprint"] != checkpoint.fingerprint:
         raise ValueError(
             f"{checkpoint.path} belongs to a run with other data, options or seed. "
             "Delete it, or choose another path."
         )
     generator.set_state(tensors.pop("generator"))
     tensors = {name: value.to(generator.device) for name, value in tensors.items()}
-    return header["done"], under("state", tensors), under("record", tensors)
+    state, record = under("state", tensors), under("record", tensors)
+    if checkpoint.upgrade is not None and header["format_version"] == 1:
+        state, record = checkpoint.upgrade(state, record, generator)
+    return header["done"], state, record
 
 
-def _schedule(done: int, chains: int, warmup: int, samples: int) -> Iterator[tuple[int, int, int]]:
-    for total in range(done, chains * (warmup + samples)):
-        yield total + 1, *divmod(total, warmup + samples)
+def _keep(record: State, state: State, chain: int, draw: int, lengths: Lengths, keep: int) -> None:
+    """The first state to be kept settles which entries are, and how many states."""
+    (chains, _, samples), kept = lengths, under("kept", record)
+    if kept:
+        lasting, each = {name: state[name] for name in kept}, len(next(iter(kept.values()))) // chains
+    else:
+        lasting = {name: value for name, value in state.items() if not name.startswith("_")}
+        fitting = _KEPT_NUMBERS // sum(value.numel() for value in lasting.values())
+        each = max(1, min(samples, min(keep, fitting) // chains))
+    if (draw + 1) * each // samples > draw * each // samples:
+        _store(record, "kept", lasting, draw * each // samples * chains + chain, each * chains)
 
 
 def run_chains(
     sampler: Sampler,
-    chains: int,
-    warmup: int,
-    samples: int,
+    lengths: Lengths,
     keep: int,
     generator: torch.Generator,
     bar: Any,
@@ -107,7 +116,9 @@ def run_chains(
     done, state, record = _resume(checkpoint, generator)
     bar.update(done)
     saved_at = time.monotonic()
-    for count, chain, iteration in _schedule(done, chains, warmup, samples):
+    chains, warmup, samples = lengths
+    for count in range(done + 1, lengths.sweeps + 1):
+        chain, iteration = divmod(count - 1, warmup + samples)
         if iteration == 0:
             state = sampler.start(chain, generator)
         sampler.step(state, generator, iteration + 1 if iteration < warmup else 0)
@@ -117,13 +128,7 @@ def run_chains(
             draw = iteration - warmup
             _store(record, "trace", sampler.traced(state), chain * samples + draw, chains * samples)
             _accumulate(record, sampler.fields(state), chain * samples + draw + 1)
-            lasting = {name: value for name, value in state.items() if not name.startswith("_")}
-            each = max(
-                1,
-                min(samples, min(keep, _KEPT_NUMBERS // sum(v.numel() for v in lasting.values())) // chains),
-            )
-            if (draw + 1) * each // samples > draw * each // samples:
-                _store(record, "kept", lasting, draw * each // samples * chains + chain, each * chains)
+            _keep(record, state, chain, draw, lengths, keep)
         bar.update()
         if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
             tensors = (

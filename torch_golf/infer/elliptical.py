@@ -10,10 +10,11 @@ from pyro import poutine
 from torch import Tensor
 from torch import distributions as stock
 
-from ..distributions.gaussian import Gaussian
+from ..distributions.base import Gaussian
 from ..linalg.random import normal
 from .kernel import SiteKernel, Values
-from .moves import elliptical_angle, uniforms
+from .moves import Density, elliptical_angle, uniforms
+from .tuning import Turn
 
 
 def _gaussian(law: Any) -> Any:
@@ -55,19 +56,32 @@ class EllipticalSlice(SiteKernel):
                 )
 
     def sample(self, params: Values) -> Values:
-        values, stream = dict(params), uniforms(self.generator)
+        values = dict(params)
         for name in sorted(values):
-            self._update(name, values, stream.random)
+            self._update(name, values)
         return values
 
     @torch.no_grad()
-    def _update(self, name: str, values: Values, uniform: Any) -> None:
+    def _update(self, name: str, values: Values) -> None:
         model = poutine.condition(self.model, values)
         law = _gaussian(self._run(model)[name]["fn"])
-        centred, draw = values[name] - law.mean, _zero_mean_draw(law, values[name], self.generator)
 
-        def log_likelihood(angle: float) -> float:
-            values[name] = law.mean + centred * math.cos(angle) + draw * math.sin(angle)
-            return self._density(model, skip=name)
+        def log_likelihood(centred: Tensor) -> Tensor:
+            values[name] = law.mean + centred
+            return torch.tensor(self._density(model, skip=name), dtype=torch.float64, device="cpu")
 
-        elliptical_angle(log_likelihood, self._density(model, skip=name), uniform)
+        draw = _zero_mean_draw(law, values[name], self.generator)
+        self._move(log_likelihood, values[name] - law.mean, Turn(self.generator, 0, {}), draw)
+
+    def _move(self, likelihood: Density, point: Tensor, turn: Turn, draw: Tensor | None = None) -> Tensor:
+        """``draw`` is from the zero-mean prior, which is standard normal by default.
+
+        The last call of ``likelihood`` is at the new point.
+        """
+        other = normal(point.shape, point, turn.generator) if draw is None else draw
+
+        def turned(angle: float) -> Tensor:
+            return point * math.cos(angle) + other * math.sin(angle)
+
+        current, uniform = float(likelihood(point)), uniforms(turn.generator).random
+        return turned(elliptical_angle(lambda angle: float(likelihood(turned(angle))), current, uniform)[0])

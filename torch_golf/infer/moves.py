@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Uniform = Callable[[], float]
+Density = Callable[[Tensor], Tensor]  # a log density, up to a constant
 
 MAX_EXPANSIONS = 1000
 MAX_SHRINKS = 200
@@ -74,21 +75,25 @@ def slice_step(
 
 
 def rectangle_step(
-    log_density: Callable[[np.ndarray], float],
+    log_density: Callable[[np.ndarray], np.ndarray],
     x: np.ndarray,
     widths: np.ndarray,
     stream: np.random.Generator,
-    density: float,
-) -> tuple[np.ndarray, float]:
-    """Shrinks a randomly placed box (Neal, 2003, section 5.1)."""
-    level = _level(density, stream.random)
-    low = x - widths * stream.random(len(x))
+) -> np.ndarray:
+    """Shrinks a randomly placed box (Neal, 2003, section 5.1).
+
+    ``x`` is ``[..., k]``, and ``log_density`` gives ``[...]``: independent points move side by side.
+    Its last call is at the new point.
+    """
+    level = np.vectorize(_level, excluded={1}, otypes=[float])(log_density(x), stream.random)
+    low = x - widths * stream.random(x.shape)
     high = low + widths
+    proposal, found = x, np.zeros(x.shape[:-1], bool)
     for _ in range(MAX_SHRINKS):
-        proposal = low + (high - low) * stream.random(len(x))
-        value = log_density(proposal)
-        if value >= level:
-            return proposal, value
+        proposal = np.where(found[..., None], proposal, low + (high - low) * stream.random(x.shape))
+        found = np.asarray(found | (log_density(proposal) >= level))
+        if found.all():
+            return proposal
         low, high = np.where(proposal < x, proposal, low), np.where(proposal < x, high, proposal)
     raise _no_point()
 
@@ -110,16 +115,9 @@ def elliptical_angle(
     raise _no_point()
 
 
-def accept(log_ratio: Tensor, generator: torch.Generator) -> Tensor:
+def accept(log_ratio: Tensor, generator: torch.Generator | None) -> Tensor:
     """Metropolis decisions; NaN is a rejection."""
     return (
         torch.rand(log_ratio.shape, generator=generator, dtype=log_ratio.dtype, device=log_ratio.device).log()
         < log_ratio
     )
-
-
-def tuned(step: Tensor, log_ratio: Tensor, warming: int, target: float = 0.35) -> Tensor:
-    """Robbins-Monro tuning at warm-up iteration ``warming``; zero means warm-up is over."""
-    if not warming:
-        return step
-    return step * ((log_ratio.nan_to_num(-math.inf).clamp_max(0).exp() - target) * 2 / warming**0.5).exp()

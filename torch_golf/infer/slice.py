@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
+from torch import Tensor
 
 from ..distributions.positive_definite import bijection
 from .kernel import SiteKernel, Values
-from .moves import rectangle_step, slice_step, uniforms
+from .moves import Density, rectangle_step, slice_step, uniforms
+from .tuning import Turn
 
 
 class _Constrain(Messenger):
@@ -67,21 +69,15 @@ class Slice(SiteKernel):
                     f"Slice needs continuous sites, and {name!r} is discrete. "
                     "Give it its own update in Gibbs."
                 )
-        size = sum(bijection(site["fn"].support).inv(site["value"]).numel() for site in sites.values())
-        self._widths = np.full(size, float(self.width))
+        self._tuning: Values = {}
 
     def sample(self, params: Values) -> Values:
-        sites, warming, stream = (
-            self._run(poutine.condition(self.model, params)),
-            self._warming(),
-            uniforms(self.generator),
-        )
+        sites = self._run(poutine.condition(self.model, params))
         free = {name: bijection(sites[name]["fn"].support).inv(params[name]) for name in sorted(params)}
-        start = np.concatenate([value.detach().cpu().double().numpy().ravel() for value in free.values()])
         latest = dict(params)
 
-        def log_density(point: np.ndarray) -> float:
-            parts = torch.from_numpy(point.copy()).split([value.numel() for value in free.values()])
+        def log_density(point: Tensor) -> Tensor:
+            parts = point.split([value.numel() for value in free.values()])
             handler = _Constrain(
                 {
                     name: part.to(like).view_as(like)
@@ -90,22 +86,35 @@ class Slice(SiteKernel):
             )
             density = self._density(handler(self.model))
             latest.update(handler.values)
-            return density + handler.log_jacobian
+            return point.new_tensor(density + handler.log_jacobian)
 
-        point, density = start.copy(), log_density(start)
+        start = torch.cat([value.detach().cpu().double().flatten() for value in free.values()])
+        self._move(log_density, start, Turn(self.generator, self._warming(), self._tuning))
+        return latest
+
+    def _move(self, density: Density, start: Tensor, turn: Turn) -> Tensor:
+        """The last call of ``density`` is at the new point. A box also takes a batch of points."""
+        widths = turn.tuning.setdefault("widths", torch.full_like(start, self.width))
+        point, sizes, stream = start.cpu().numpy().copy(), widths.cpu().numpy(), uniforms(turn.generator)
+
+        def log_density(at: np.ndarray) -> np.ndarray:
+            return density(start.new_tensor(at)).cpu().numpy()
+
         if self.method == "rectangle":
-            point, _ = rectangle_step(log_density, start, self._widths, stream, density)
+            point = rectangle_step(log_density, point, sizes, stream)
         else:
-            for k, width in enumerate(self._widths):
+            height = None
+            for k, width in enumerate(sizes):
 
                 def along(value: float, k: int = k) -> float:
                     point[k] = value
-                    return log_density(point)
+                    return float(log_density(point))
 
-                _, density = slice_step(
-                    along, float(point[k]), width, stream.random, density, warming=bool(warming)
+                _, height = slice_step(
+                    along, float(point[k]), width, stream.random, height, warming=bool(turn.warming)
                 )
-        if warming:
+        moved = start.new_tensor(point)
+        if turn.warming:
             reach = 3 if self.method == "coordinate" else 8  # a box cannot grow, so it must start wide
-            self._widths += (reach * np.abs(point - start) - self._widths) / min(warming + 1, 30)
-        return latest
+            turn.tuning["widths"] = widths.lerp(reach * (moved - start).abs(), 1 / min(turn.warming + 1, 30))
+        return moved

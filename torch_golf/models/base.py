@@ -153,12 +153,15 @@ class Model(ABC):
             progress: show a progress bar; ``None`` shows it on a terminal only.
             extras: arrays that a particular model takes, such as covariates.
         """
+        return self._learn(self._checked(values, inputs, outputs, extras), None, seed, progress)
+
+    def _checked(self, values: Any, inputs: Any, outputs: Any, extras: dict[str, Any]) -> Data:
         unknown = set(extras) - set(self._extras())
         if unknown:
             raise TypeError(
                 f"{type(self).__name__}.fit does not take {sorted(unknown)}; it takes {list(self._extras())}."
             )
-        return self._learn(Data.checked(values, inputs, outputs, **extras), None, seed, progress)
+        return Data.checked(values, inputs, outputs, **extras)
 
     def _extras(self) -> tuple[str, ...]:
         return ()

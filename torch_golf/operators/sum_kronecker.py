@@ -16,7 +16,7 @@ from torch import Tensor
 from ..linalg.approximate_inverse import ApproximateInverse
 from ..linalg.kronecker import mode_product
 from ..linalg.random import normal
-from ..linalg.sparse import Pattern
+from ..linalg.sparse import Pattern, csr
 from ..linalg.tracking import is_transforming
 from .core import NoisyOperator, StructuredOperator, stock
 from .tapered import TaperedLinearOperator
@@ -25,7 +25,7 @@ from .tapered import TaperedLinearOperator
 DENSE_BELOW_KALMAN = 300
 DENSE_BELOW_SPARSE = 150  # plus this many rows for each stored entry in a row:
 ROWS_PER_ENTRY = 10
-_PRECONDITIONED_UP_TO = 3000  # the preconditioner looks entries up in dense factors
+_PRECONDITIONED_UP_TO = 3000  # rows of a factor that the preconditioner must write out in full
 
 
 def prefers_dense(factor: LinearOperator) -> bool:
@@ -40,6 +40,14 @@ def _entries(factor: LinearOperator) -> Tensor:
         return factor.to_dense()
     index = torch.arange(factor.shape[-1], device=factor.device)
     return factor._get_indices(index[:, None], index)
+
+
+def _stored(factor: LinearOperator) -> Tensor:
+    """Sparse where it is so already."""
+    if isinstance(factor, DiagLinearOperator):
+        index = torch.arange(factor.shape[-1] + 1, device=factor.device)
+        return csr(index, index[:-1], factor.diagonal().contiguous(), factor.shape[-1])
+    return factor.to_sparse() if isinstance(factor, TaperedLinearOperator) else _entries(factor)
 
 
 def operator_mode_product(values: Tensor, factor: LinearOperator, mode: int) -> Tensor:
@@ -181,10 +189,13 @@ class SumKroneckerLinearOperator(NoisyOperator):
         return total
 
     def preconditioner(self, observed: Tensor | None) -> ApproximateInverse | None:
-        if max(self.sizes) > _PRECONDITIONED_UP_TO:
+        sparse = TaperedLinearOperator | DiagLinearOperator
+        if any(f.shape[-1] > _PRECONDITIONED_UP_TO and not isinstance(f, sparse) for f in self._factors):
             return None
-        terms = [[_entries(factor) for factor in term] for term in self.terms]
-        noise = (terms[0][0].new_zeros(1) if self.noise is None else self.noise).expand(self.shape[-1])
+        terms = [[_stored(factor) for factor in term] for term in self.terms]
+        noise = (
+            torch.zeros(1, dtype=self.dtype, device=self.device) if self.noise is None else self.noise
+        ).expand(self.shape[-1])
         return ApproximateInverse(
             terms, noise if observed is None else torch.where(observed, noise, math.inf)
         )

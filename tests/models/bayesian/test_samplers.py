@@ -8,14 +8,16 @@ import itertools
 import math
 from dataclasses import replace
 
-import gpytorch
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import RQKernel
 
 import torch_golf as tg
 from tests import oracle
 from tests.oracle import assert_chain_mean
+from torch_golf.infer.tuning import Turn
+from torch_golf.models import bayesian
 from torch_golf.models.bayesian.lmc import mixing_moves
 from torch_golf.models.data import Data
 
@@ -53,17 +55,25 @@ def mask_prior(p, inclusion):
     return masks, (masks.sum((1, 2)) * math.log(inclusion / (1 - inclusion))).softmax(0)
 
 
+LMC_VARIANTS = [
+    (2, {}),
+    (2, {"collapse": False}),
+    (1, {"nu": 1.5, "collapse": False}),
+    (1, {"nu": 1.5}),
+    (2, {"mixing": "sparse", "inclusion": 0.3}),
+    (2, {"mixing": "sparse", "inclusion": 0.3, "collapse": False}),
+    (2, {"mixing": "triangular", "updates": "centred", "collapse": False}),
+    (2, {"mixing": "separable", "updates": "whitened", "kernel": RQKernel(), "collapse": False}),
+]
+
+
 @pytest.mark.parametrize(
-    ("dims", "options"),
-    [
-        (2, {}),
-        (2, {"mixing": "sparse", "inclusion": 0.3}),
-        (2, {"mixing": "triangular", "updates": "centred"}),
-        (2, {"mixing": "separable", "updates": "whitened", "kernel": gpytorch.kernels.RQKernel()}),
-        (1, {"nu": 1.5}),
-    ],
+    ("dims", "options", "sweeps"),
+    [(*each, 300) for each in LMC_VARIANTS[:3] + LMC_VARIANTS[4:5] + LMC_VARIANTS[6:]]
+    + [pytest.param(*each, 3000, marks=pytest.mark.slow) for each in LMC_VARIANTS],
 )
-def test_lmc_joint_distribution(dims, options, length):
+def test_lmc_joint_distribution(dims, options, sweeps, monkeypatch):
+    monkeypatch.setattr(bayesian.lmc.model, "_ROUNDS", 1)
     values = torch.randn(4, 2)
     values[0, 1] = values[2] = math.nan
     model = tg.LMC(rate_bounds=(1, 5), noise_prior=(4, 6), **options)
@@ -77,7 +87,7 @@ def test_lmc_joint_distribution(dims, options, length):
             s["level"].square(),
             s["field"][2].square(),
         ],
-        length(2000, 400),
+        sweeps,
     )
     free = torch.ones(2, 2) if model.mixing == "full" else torch.ones(2, 2).tril()
     if model.mixing == "sparse":
@@ -124,24 +134,23 @@ def test_lmc_predicts_by_the_dense_conditional_and_finds_independence(dims, leng
     assert model.sample(2, new).shape == (2, 3, 3)
 
 
-def test_cox_joint_distribution(length):
+@pytest.mark.parametrize("spectral_rows", [400, 0])
+def test_cox_joint_distribution(spectral_rows, length, monkeypatch):
     counts = torch.zeros(3, 2)
     counts[1, 1] = math.nan
     model = tg.CoxProcess(nu=1.5)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tg.models.bayesian.cox, "_LEVEL_SD", 0.5)
-        # Rare large counts pin the chain, so keep the field small: sd is log-normal around e^-2.
-        patch.setattr(
-            model,
-            "_adopt",
-            lambda data: (tg.CoxProcess._adopt(model, data), model._state["centre"][-1].fill_(-2)),
-        )
-        chain = geweke(
-            model,
-            Data.checked(counts),
-            lambda s: [s["kernel"], s["kernel"].square(), s["level"].square(), s["white"].square().mean()],
-            length(5000, 1200),
-        )
+    monkeypatch.setattr(bayesian.cox.model, "_LEVEL_SD", 0.5)
+    monkeypatch.setattr(bayesian.cox.model, "_SPECTRAL_ROWS", spectral_rows)
+    monkeypatch.setattr(bayesian.cox.model, "_MOST_STEPS", 3)
+    # Rare large counts pin the chain, so keep the field small: sd is log-normal around e^-2.
+    model._adopt = lambda data: (tg.CoxProcess._adopt(model, data), model._state["centre"][-1].fill_(-2))
+
+    def statistics(state):
+        kernel = torch.cat([state["lengthscale"], state["variance"][None] / 2])
+        own = state["field"].square().mean() / (state["variance"] - 4).exp()
+        return [kernel, kernel.square(), state["level"].square(), own]
+
+    chain = geweke(model, Data.checked(counts), statistics, length(4000, 200))
     assert_chain_mean(chain, torch.tensor([0, 0, 0, 1, 1, 1, 0.25, 1]))
 
 
@@ -219,6 +228,18 @@ def test_bayesian_golf_matches_its_exact_posterior(kernels, mean, gaps, length):
     assert_chain_mean(torch.cat([logs, filled], 1), expected, batches=12, extra_error=error)
 
 
+def test_gaps_and_column_means_take_few_iterations_when_a_factor_is_nearly_a_random_walk():
+    """Its level is confounded with the mean, so chains do go there."""
+    y = torch.randn(80, 30).cumsum(0).cumsum(1) / 10 + torch.randn(80, 30)
+    y[20:50, 5:20] = math.nan
+    model = tg.BayesianGOLF(mean="column", rank=15)._bound(y, None, None, None, {})
+    turn = Turn(torch.Generator().manual_seed(0), 0, {})
+    state = model._start(turn.generator)
+    state["kernel"][0] -= 12
+    assert state["iterations"] < 30
+    assert model._moves.draw_mean(True, state, turn)["iterations"] < 45
+
+
 def test_column_mean_draws_follow_generalised_least_squares():
     y = torch.randn(6, 4)
     golf = tg.GOLF(mean="column", rank=2, max_steps=1).fit(y, input_covariates=torch.arange(6.0))
@@ -231,17 +252,23 @@ def test_column_mean_draws_follow_generalised_least_squares():
 
 
 @pytest.mark.parametrize(
-    ("outputs", "options"),
+    ("outputs", "options", "long"),
     [
-        ([torch.arange(3.0)], {"components": 2}),
+        ([torch.arange(3.0)], {"components": 2}, False),
+        ([torch.arange(2.0)], {"components": 1}, True),
         (
             [torch.arange(2.0), None],
             {"components": 1, "cross_covariance": "wishart", "noise": "per_variable"},
+            False,
         ),
     ],
 )
-def test_bckl_joint_distribution(outputs, options, monkeypatch, length):
-    monkeypatch.setattr(tg.models.bayesian.bckl.local_part, "VARIANCE_PRIOR", (3.0, 2.0))
+def test_bckl_joint_distribution(outputs, options, long, monkeypatch, length):
+    monkeypatch.setattr(bayesian.bckl.model, "_CROSS_PRIOR", (3.0, 2.0))
+    if long:  # the first axis takes the Kalman filter, sparse tapers and banded roots
+        monkeypatch.setattr(bayesian.bckl.axes, "_SPARSE_SHARE", 2.0)
+        for module in (bayesian.bckl.axes, bayesian.bckl.global_part):
+            monkeypatch.setattr(module, "LONG", 2)
     values = torch.randn(3, *(2 if axis is None else len(axis) for axis in outputs))
     values[1, 1] = math.nan
     values.view(-1)[0] = math.nan
@@ -251,7 +278,8 @@ def test_bckl_joint_distribution(outputs, options, monkeypatch, length):
         logs = torch.cat([state["lengthscale.0"], state["lengthscale.1"], state["reach"].flatten()])
         variances = state["cross"].diagonal(dim1=1, dim2=2)
         unit = [state["factor.0"].square(), state["factor.1"].square(), state["precision.2"].diagonal()]
-        unit += [state["local"][0, 1, 1].square() / variances[0], 3 / state["noise"], 2 / 3 / variances]
+        unit += [state["local"][0, 1, 1].square() / variances[0], 3 / state["noise"]]
+        unit += [2 / 3 / variances if "cross_covariance" in options else variances]
         return [
             logs.mean(),
             logs[:4].square().mean(),
@@ -259,10 +287,9 @@ def test_bckl_joint_distribution(outputs, options, monkeypatch, length):
             *(each.mean() for each in unit),
         ]
 
-    assert_chain_mean(
-        geweke(model, Data.checked(values, None, outputs), statistics, length(1200, 160)),
-        torch.tensor([0.0] + [1.0] * 8),
-    )
+    chain = geweke(model, Data.checked(values, None, outputs), statistics, length(2000, 120))
+    assert model._parts[1].axes[0].sparse == model._parts[0].axes[0].markov == long
+    assert_chain_mean(chain, torch.tensor([0.0] + [1.0] * 8))
 
 
 def test_bckl_beats_each_of_its_parts_and_separates_them(length):
@@ -272,7 +299,9 @@ def test_bckl_beats_each_of_its_parts_and_separates_them(length):
     clean = whole + 0.5 * root @ torch.randn(40, 40) @ root.T
     y = oracle.with_gaps(clean + 0.1 * torch.randn(40, 40), 0.6)
     fits = [
-        tg.BCKL(**{"rank": 2, "warmup": length(80, 30), "samples": length(40, 15)} | options).fit(y, t, t)
+        tg.BCKL(
+            **{"rank": 2, "chains": 1, "warmup": length(80, 25), "samples": length(40, 15)} | options
+        ).fit(y, t, t)
         for options in ({}, {"rank": 0}, {"components": 0}, {"components": 0, "kernelized": False})
     ]
     errors = [(fit.predict().filled - clean)[y.isnan()].square().mean() for fit in fits]
@@ -287,5 +316,30 @@ def test_bckl_borrows_along_a_graph_in_a_tensor_of_order_four():
     clean = torch.sin(order * math.pi / 6)[:, None, None, None] * (1 + torch.rand(4, 3, 2))
     y = clean + 0.05 * torch.randn(clean.shape)
     y[order == 3] = math.nan
-    model = tg.BCKL(rank=2, components=1, warmup=60, samples=40).fit(y, graphs={0: ring[order][:, order]})
+    model = tg.BCKL(rank=2, components=1, chains=1, warmup=30, samples=20).fit(
+        y, graphs={0: ring[order][:, order]}
+    )
     assert (model.predict().mean - clean)[order == 3].abs().mean() < 0.3
+
+
+def test_bckl_takes_a_long_axis_without_a_dense_matrix(monkeypatch):
+    t = torch.arange(6000.0)
+    clean = torch.outer(torch.sin(t / 40), torch.tensor([1.0, -2.0]))
+    y = oracle.with_gaps(clean + 0.1 * torch.randn(6000, 2))
+    monkeypatch.setattr(bayesian.bckl.axes.PointAxis, "_distance", None)
+    model = tg.BCKL(rank=1, components=1, taper_range=5, chains=1, warmup=3, samples=3).fit(y)
+    assert (model.predict().mean - clean)[y.isnan()].square().mean().sqrt() < 0.15
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-6])
+def test_bckl_solves_to_a_share_of_the_noise(noise, monkeypatch):
+    """The noise is learned from the field's errors at the observed cells."""
+    t, y = torch.arange(24.0), oracle.with_gaps(torch.randn(24, 24).cumsum(0).cumsum(1))
+    model = tg.BCKL(rank=0, chains=1, warmup=1, samples=1).fit(y, t, t)
+    assert 0 < model.report["solver_tolerance"] <= 3e-3 and model.report["solver_iterations"] > 0
+    state, fields = model._kept()[0] | {"noise": torch.full((1, 1, 1), noise)}, []
+    for tolerance in (3e-3, 1e-7):
+        monkeypatch.setattr(bayesian.bckl.local_part, "TOLERANCE", tolerance)
+        drawn = model._parts[1].draw(state, model._grid, torch.Generator().manual_seed(0))
+        fields.append(drawn["local"].sum(0)[..., 0][~y.isnan()])
+    assert 0 < (fields[0] - fields[1]).square().mean().sqrt() < 0.01 * noise**0.5

@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-import hashlib
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from ...fields.posterior import Prediction
-from ...files import PathLike, under
-from ...infer.chains import Checkpoint, Sampler, State, run_chains
+from ...files import PathLike, prefixed, under
+from ...infer.chains import Lengths, Sampler, run_chains
 from ...infer.diagnostics import diagnose, warn_if_poor
+from ...infer.sweep import TUNING
+from ...infer.tuning import State
 from ...linalg.random import normal
 from ...progress import progress_bar
-from ..base import Model
-from ..storage import kernel_build
+from .programmed import ProgrammedModel
+from .resuming import planned
 
 _FROZEN_CHAINS = 8
 _STEPS_BETWEEN_DRAWS = 3
 
 
 @dataclass(eq=False, kw_only=True)
-class SampledModel(Model):
+class SampledModel(ProgrammedModel):
     """Fits by MCMC. Fields are summarised as the chains run, so memory does not grow with their length.
 
     Args:
@@ -44,58 +44,35 @@ class SampledModel(Model):
     checkpoint: PathLike | None = None
     checkpoint_seconds: float = 60.0
 
+    _FORMAT_1_LENGTHS: ClassVar[Lengths] = Lengths(2, 500, 500)  # its defaults
+    _NEW_OPTIONS: ClassVar[tuple[str, ...]] = ()  # since format 1
+    _FIELD_TUNING: ClassVar[int] = 0  # sweeps that the fields' own updates need to tune themselves
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if min(self.chains, self.samples, self.keep) < 1 or self.warmup < 0:
             raise ValueError("chains, samples and keep must be at least 1, and warmup at least 0.")
 
     @abstractmethod
-    def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
-        """A first state. ``learned`` is a state for other data, whose parameters are to be kept."""
-
-    @abstractmethod
-    def _step(self, state: State, generator: torch.Generator, warming: int, frozen: bool = False) -> None:
-        """One sweep, which replaces entries of the state and never writes into them."""
-
-    @abstractmethod
     def _traced(self, state: State) -> State: ...
-
-    @abstractmethod
-    def _fields(self, state: State) -> State:
-        """At least ``signal`` ``[n, p]``, and ``noise``: variances that broadcast to it."""
 
     def _observe(self, signal: Tensor, noise: Tensor, generator: torch.Generator) -> Tensor:
         return signal + noise.sqrt() * normal(signal.shape, signal, generator)
 
-    def _fingerprint(self, generator: torch.Generator) -> str:
-        options = [
-            (f.name, getattr(self, f.name)) for f in fields(self) if not f.name.startswith("checkpoint")
-        ]
-        digest, data = hashlib.sha256(repr((type(self).__name__, options)).encode()), self._data
-        for tensor in (data.values, data.inputs, *data.outputs, *data.extras.values(), generator.get_state()):
-            digest.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
-        kernel = getattr(self, "kernel", None)
-        if kernel is None:
-            return digest.hexdigest()
-        own = hashlib.sha256(kernel_build(kernel).encode())
-        for tensor in kernel.state_dict().values():
-            own.update(tensor.cpu().numpy().tobytes())
-        return f"{digest.hexdigest()} {own.hexdigest()}"
-
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
-        name, saving = type(self).__name__, None
-        if self.checkpoint is not None:
-            saving = Checkpoint(Path(self.checkpoint), self.checkpoint_seconds, self._fingerprint(generator))
+        name, (lengths, checkpoint) = type(self).__name__, planned(self, generator)
         sampler = Sampler(lambda _, stream: self._start(stream), self._step, self._traced, self._fields)
-        with progress_bar(progress, f"sampling {name}", self.chains * (self.warmup + self.samples)) as bar:
-            self._state |= run_chains(
-                sampler, self.chains, self.warmup, self.samples, self.keep, generator, bar, saving
-            )
-        self.report = {"method": "MCMC", "draws": self.chains * self.samples}
+        with progress_bar(progress, f"sampling {name}", lengths.sweeps) as bar:
+            self._state |= run_chains(sampler, lengths, self.keep, generator, bar, checkpoint)
+        self.report = {"method": "MCMC", "draws": lengths.chains * lengths.samples}
         self.report["converged"] = warn_if_poor(name, self.diagnostics)
 
+    def _upgraded(self, state: State) -> State:
+        """A state of format 1, or a stack of them, in today's entries. Any other is left as it is."""
+        return state
+
     def _kept(self) -> list[State]:
-        kept = under("kept", self._state)
+        kept = self._upgraded(under("kept", self._state))
         return [dict(zip(kept, values, strict=True)) for values in zip(*kept.values(), strict=True)]
 
     def _recondition(self, generator: torch.Generator) -> None:
@@ -109,10 +86,9 @@ class SampledModel(Model):
             self._fields,
         )
         samples = max(1, self.chains * self.samples // (2 * count))
+        lengths = Lengths(count, min(self.warmup, samples // 2), samples)
         with progress_bar(False, "") as bar:
-            self._state |= run_chains(
-                sampler, count, min(self.warmup, samples // 2), samples, self.keep, generator, bar
-            )
+            self._state |= run_chains(sampler, lengths, self.keep, generator, bar)
         self.report |= {"draws": count * samples, "frozen": True}
 
     def _with_new_rows(self, points: Tensor, generator: torch.Generator) -> Self:
@@ -140,15 +116,21 @@ class SampledModel(Model):
         )
 
     def _states(self, count: int, generator: torch.Generator) -> Iterator[State]:
-        """Kept states in random order; once they run out, each is moved on by a few sweeps."""
-        kept = self._kept()
+        """Kept states in random order. Once they run out, their fields are drawn anew."""
+        kept, tuning = self._kept(), {}
         order = torch.randperm(len(kept), generator=generator, device=generator.device).tolist()
+        if count > len(kept):
+            scratch = dict(kept[0])
+            for sweep in range(self._FIELD_TUNING):
+                self._step(scratch, generator, sweep + 1, frozen=True)
+            tuning = prefixed(TUNING, under(TUNING, scratch))
         for number in range(count):
             state = kept[order[number % len(kept)]]
-            for _ in range(_STEPS_BETWEEN_DRAWS if number >= len(kept) else 0):
-                self._step(state, generator, 0, frozen=self.report.get("frozen", False))
-            for name in [name for name in state if name.startswith("_")]:
-                del state[name]
+            if number >= len(kept):
+                moved = state | tuning
+                for _ in range(_STEPS_BETWEEN_DRAWS):
+                    self._step(moved, generator, 0, frozen=True)
+                state |= {name: moved[name] for name in state if name in moved}
             yield state
 
     def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor:

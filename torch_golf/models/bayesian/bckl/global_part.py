@@ -1,24 +1,27 @@
-"""BCKL's global part: a CP decomposition whose factors have GP or Wishart priors."""
+"""BCKL's global part: a CP decomposition whose factors have GP or Wishart priors.
+
+State: ``factor.k`` ``[size, rank]``; and ``lengthscale.k`` ``[rank]``, in logs, or ``precision.k``.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ....distributions import Wishart
-from ....fields.latents import Latents
-from ....infer.chains import State
-from ....infer.moves import slice_step, uniforms
-from ....linalg.random import from_precision, normal
-from .axes import Axis
+from ....infer.sweep import Target
+from ....infer.tuning import State
+from ....linalg.random import normal
+from .axes import LONG, Axis, PointAxis
+from .columns import DenseColumn, MarkovColumn
+from .local_part import Component
 
-_WINDOW = math.log(10)
 
-
-def _contract(values: Tensor, matrices: Sequence[Tensor], keep: int) -> Tensor:
+def contract(values: Tensor, matrices: Sequence[Tensor], keep: int) -> Tensor:
     """``[size of keep, k]``: sum the array against matching columns of every other axis's matrix."""
     others = sorted(
         (axis for axis in range(values.dim()) if axis != keep), key=lambda axis: values.shape[axis]
@@ -29,19 +32,28 @@ def _contract(values: Tensor, matrices: Sequence[Tensor], keep: int) -> Tensor:
     return result
 
 
-class GlobalPart:
-    """State: ``factor.k`` ``[size, rank]``, and ``lengthscale.k`` ``[rank]`` (logs) or ``precision.k``.
+def compose(factors: Sequence[Tensor]) -> Tensor:
+    """The sum of the outer products of matching columns."""
+    first, columns, *others = factors
+    for factor in others:
+        columns = (columns[:, None] * factor).flatten(0, 1)
+    return (first @ columns.T).view(*map(len, factors))
 
-    Args:
-        axes: None for an axis with a Wishart prior. Those carry the magnitude; the rest have unit variance.
-    """
+
+class GlobalPart:
+    """An axis that is None has a Wishart prior. Those carry the magnitude; the rest have unit variance."""
 
     def __init__(self, axes: Sequence[Axis | None], shape: Sequence[int], rank: int) -> None:
         self.axes, self.shape, self.rank = axes, shape, rank
+        self.carrier = max(k for k, axis in enumerate(axes) if axis is None)
 
     def prior_mean(self, axis: int) -> float:
         """Of a log lengthscale, whose prior variance is 1."""
         return math.log(max(1.0, min(10.0, self.shape[axis] / 4)))
+
+    def precision_prior(self, axis: int, like: Tensor) -> Wishart:
+        degrees = self.shape[axis] + 2
+        return Wishart(degrees, torch.eye(self.shape[axis]).to(like) / degrees, validate_args=False)
 
     def start(self, like: Tensor, generator: torch.Generator) -> State:
         state = {}
@@ -53,73 +65,161 @@ class GlobalPart:
                 state[f"lengthscale.{k}"] = like.new_full((self.rank,), self.prior_mean(k) - 1)
         return state
 
+    def factors(self, state: State) -> list[Tensor]:
+        return [state[f"factor.{k}"] for k in range(len(self.shape))]
+
     def field(self, state: State) -> Tensor:
-        first, *others = (state[f"factor.{k}"] for k in range(len(self.shape)))
-        columns = others[0]
-        for factor in others[1:]:
-            columns = (columns[:, None] * factor).flatten(0, 1)
-        return (first @ columns.T).view(*self.shape)
+        return compose(self.factors(state))
 
-    def update(
-        self, state: State, residual: Tensor, weights: Tensor, generator: torch.Generator, frozen: bool
-    ) -> None:
-        """``weights`` are the noise precisions, zero in the gaps."""
-        weighted, (rows, columns) = (
-            residual * weights,
-            torch.triu_indices(self.rank, self.rank, device=residual.device),
+    def untangled(self, state: State) -> State:
+        """A matrix as its singular vectors. Columns that repeat each other would take very long to merge."""
+        factors, long = self.factors(state), [k for k, size in enumerate(self.shape) if size > 1]
+        if len(long) != 2 or min(self.shape[k] for k in long) < self.rank:
+            return {}
+        weights = math.prod(factor for k, factor in enumerate(factors) if k not in long)
+        (left, first), (right, second) = (torch.linalg.qr(factors[k]) for k in long)
+        inner, sizes, outer = torch.linalg.svd(first * weights @ second.T)
+        found = [torch.ones_like(factor) for factor in factors]
+        for k, vectors in zip(long, (left @ inner, right @ outer.T), strict=True):
+            found[k], sizes = vectors * len(vectors) ** 0.5, sizes / len(vectors) ** 0.5
+        found[self.carrier] = found[self.carrier] * sizes
+        return {f"factor.{k}": factor for k, factor in enumerate(found)}
+
+    def transformed(self, verb: str, state: State, k: int, columns: Tensor) -> Tensor:
+        """``"colour"`` white noise into the factor of axis ``k``, or ``"whiten"`` that."""
+        axis = self.axes[k]
+        if axis is None:
+            root = torch.linalg.cholesky(state[f"precision.{k}"]).T
+            return (
+                root @ columns
+                if verb == "whiten"
+                else torch.linalg.solve_triangular(root, columns, upper=True)
+            )
+        roots = map(axis.root, state[f"lengthscale.{k}"])
+        return torch.cat(
+            [getattr(root, verb)(c) for root, c in zip(roots, columns.split(1, 1), strict=True)], 1
         )
-        for k in range(len(self.axes)):
-            factors = [state[f"factor.{j}"] for j in range(len(self.axes))]
-            # Two passes over the data serve every column's conditional.
-            linear = _contract(weighted, factors, k)
-            grams = linear.new_empty(len(linear), self.rank, self.rank)
-            grams[:, rows, columns] = grams[:, columns, rows] = _contract(
-                weights, [f[:, rows] * f[:, columns] for f in factors], k
-            )
-            self._update_axis(state, k, linear, grams, generator, frozen)
 
-    def _update_axis(
-        self, state: State, k: int, linear: Tensor, grams: Tensor, generator: torch.Generator, frozen: bool
+
+class AxisPass:
+    """Redraws each column of the factor of axis ``k``, and with it what the local fields share with it.
+
+    Args:
+        residual: the data less the global part and the local fields.
+        weights: the noise's precisions, zero in the gaps.
+    """
+
+    def __init__(
+        self,
+        part: GlobalPart,
+        k: int,
+        state: State,
+        residual: Tensor,
+        weights: Tensor,
+        components: Sequence[Component],
     ) -> None:
-        axis, factor, uniform = self.axes[k], state[f"factor.{k}"].clone(), uniforms(generator).random
-        logs = [] if axis is None else state[f"lengthscale.{k}"].tolist()
-        for d in range(self.rank):
-            factor[:, d] = 0
-            precision, pull = grams[:, d, d], linear[:, d] - (grams[:, d] * factor).sum(1)
-            if axis is None:
-                factor[:, d] = from_precision(
-                    torch.linalg.cholesky(state[f"precision.{k}"] + precision.diag()), pull, generator
-                )
-                continue
-            seen = precision > 1e-100
-            pseudo, noise = (
-                torch.where(seen, pull / precision, 0.0)[None, :, None],
-                torch.where(seen, 1 / precision, math.inf)[:, None],
+        self.part, self.k, self.state, self.axis = part, k, state, part.axes[k]
+        self.factors = factors = part.factors(state)
+        self.factor, self.stretch = factors[k].clone(), factors[k].new_ones(part.rank)
+        # Two passes over the data serve every column's conditional.
+        rows, columns = torch.triu_indices(part.rank, part.rank, device=residual.device)
+        self.pull = contract(residual * weights, factors, k)
+        self.grams = self.pull.new_empty(len(self.pull), part.rank, part.rank)
+        self.grams[:, rows, columns] = self.grams[:, columns, rows] = contract(
+            weights, [f[:, rows] * f[:, columns] for f in factors], k
+        )
+        self.components = components if part.shape[k] <= LONG else []
+        self.overlaps, self.projections = [], []
+        for q, component in enumerate(self.components):
+            solved = [
+                component.roots[j].solve(f) if j in component.roots else f for j, f in enumerate(factors)
+            ]
+            grams = [f.T @ s for j, (f, s) in enumerate(zip(factors, solved, strict=True)) if j != k]
+            self.overlaps.append(math.prod(grams[1:], start=grams[0]) / component.variance)
+            self.projections.append(contract(state["local"][q], solved, k) / component.variance)
+        self.changes = [torch.zeros_like(self.factor) for _ in self.components]
+
+    def _column(self, d: int) -> DenseColumn | MarkovColumn:
+        precision, self._before = self.grams[:, d, d], [self.factor[:, d].clone()]
+        self._before += [
+            each[:, d] / gram[d, d] for each, gram in zip(self.projections, self.overlaps, strict=True)
+        ]
+        weighted = self.pull[:, d] + precision * sum(self._before)
+        if isinstance(self.axis, PointAxis) and self.axis.markov:
+            return MarkovColumn(self.axis, precision, weighted)
+        shares = [
+            (
+                torch.eye(len(precision)).to(precision)
+                if each.factors[self.k] is None
+                else each.factors[self.k]
             )
+            / gram[d, d]
+            for each, gram in zip(self.components, self.overlaps, strict=True)
+        ]
+        return DenseColumn(precision, weighted, shares)
 
-            def density(
-                value: float, axis: Axis = axis, pseudo: Tensor = pseudo, noise: Tensor = noise
-            ) -> float:
-                return -0.5 * (
-                    float(torch.add(*axis.process(value).quad_logdet(pseudo, noise)))
-                    + (value - self.prior_mean(k)) ** 2
-                )
+    def _density(
+        self, column: DenseColumn | MarkovColumn, log_lengthscale: Tensor, variance: Tensor
+    ) -> Tensor:
+        if isinstance(column, MarkovColumn):
+            return column.density(log_lengthscale, variance)
+        assert self.axis is not None
+        return column.density(self.axis.correlation(log_lengthscale).mul_(variance))
 
-            if (
-                not frozen
-            ):  # the column is integrated out here, so it must be redrawn before anything else uses it
-                logs[d] = slice_step(density, logs[d], _WINDOW, uniform, step_out=False)[0]
-            factor[:, d] = _posterior_draw(axis.process(logs[d]), pseudo, noise, generator)
-        state[f"factor.{k}"] = factor
-        if axis is not None:
-            state[f"lengthscale.{k}"] = factor.new_tensor(logs)
-        elif not frozen:
-            degrees = len(factor) + 2
-            prior = Wishart(degrees, torch.eye(len(factor)).to(factor) / degrees, validate_args=False)
-            state[f"precision.{k}"] = prior.posterior(factor.T).rsample(generator=generator)
+    def _redraw(self, column: DenseColumn | MarkovColumn, d: int, generator: torch.Generator | None) -> None:
+        shared = []
+        for component, gram in zip(self.components, self.overlaps, strict=True):
+            white = normal((len(self.factor), 1), self.factor, generator) / gram[d, d].sqrt()
+            shared.append(component.roots[self.k].colour(white) if self.k in component.roots else white)
+        moves = [new - old for new, old in zip(column.draw(shared, generator), self._before, strict=True)]
+        self.factor[:, d] += moves[0]
+        self.pull -= sum(moves[1:], moves[0])[:, None] * self.grams[:, d]
+        for q, move in enumerate(moves[1:]):
+            self.changes[q][:, d] = move
+            self.projections[q] += move[:, None] * self.overlaps[q][d]
 
+    def entries(self) -> State:
+        found = {f"factor.{self.k}": self.factor / self.stretch}
+        if self.k != self.part.carrier:
+            found[f"factor.{self.part.carrier}"] = self.factors[self.part.carrier] * self.stretch
+        if self.changes:
+            moved = [
+                [*self.factors[: self.k], change, *self.factors[self.k + 1 :]] for change in self.changes
+            ]
+            found["local"] = self.state["local"] + torch.stack([compose(factors) for factors in moved])
+        return found
 
-def _posterior_draw(process: Latents, values: Tensor, noise: Tensor, generator: torch.Generator) -> Tensor:
-    prior = process.sample(1, generator)
-    errors = noise.nan_to_num(posinf=0.0).sqrt() * normal(prior.shape, prior, generator)
-    return (prior + process.factor(noise).smooth(values - prior - errors)).flatten()
+    def draw(self, generator: torch.Generator | None) -> State:
+        """With the parameters held."""
+        if self.axis is None:
+            prior = torch.cholesky_inverse(torch.linalg.cholesky(self.state[f"precision.{self.k}"]))
+        for d in range(self.part.rank):
+            column = self._column(d)
+            if self.axis is None:
+                assert isinstance(column, DenseColumn)
+                column.density(prior)
+            else:
+                self._density(column, self.state[f"lengthscale.{self.k}"][d], self.stretch[d])
+            self._redraw(column, d, generator)
+        return self.entries()
+
+    def targets(self, log_prior: Callable[[Tensor], Tensor], generator: torch.Generator) -> Iterator[Target]:
+        """Each column's log lengthscale and the log of a factor on its magnitude, with the column integrated
+        out. A draw fixes only a ratio of the two, so they must move together.
+        """
+        name, carrier = f"lengthscale.{self.k}", self.factors[self.part.carrier]
+        sizes = (carrier * (self.state[f"precision.{self.part.carrier}"] @ carrier)).sum(0)
+        for d in range(self.part.rank):
+            column, logs = self._column(d), self.state[name].clone()
+
+            def density(point: Tensor, d: int = d, column: Any = column, logs: Tensor = logs) -> Tensor:
+                logs[d], variance = point[0], (2 * point[1]).exp()
+                prior = log_prior(logs) + len(carrier) * point[1] - sizes[d] * variance / 2
+                return prior + self._density(column, point[0], variance)
+
+            def entries(point: Tensor, d: int = d, column: Any = column, logs: Tensor = logs) -> State:
+                self.stretch[d] = point[1].exp()
+                self._redraw(column, d, generator)
+                return {name: logs} | (self.entries() if d + 1 == self.part.rank else {})
+
+            yield Target(torch.stack([logs[d], logs.new_zeros(())]), density, entries)

@@ -1,259 +1,180 @@
-"""BCKL's local part: a sum of separable processes with compact support."""
+"""BCKL's local part: a sum of separable processes with compact support.
+
+State: ``local`` ``[Q, *shape]``; ``reach`` ``[Q, kernel axes]``, the log lengthscales; and ``cross``:
+``[Q, P, P]`` covariances along the variable axis, or ``[Q, 1, 1]`` for a multiple of the identity.
+"""
 
 from __future__ import annotations
 
-import math
+import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ....distributions import InverseWishart
-from ....infer.chains import State
-from ....infer.moves import Uniform, slice_step, uniforms
-from ....linalg.kronecker import mode_product
-from ....linalg.pcg import Map, pcg
-from ....linalg.random import gamma, normal
+from ....infer.tuning import State, Turn
+from ....linalg.banded import DenseRoot
+from ....linalg.pcg import Map, Solution, pcg
+from ....linalg.random import normal
 from ....operators import SumKroneckerLinearOperator
 from .axes import Axis
 
-_TOLERANCE = 3e-3  # root-mean-square whitened residual of a solve
-_REFRESH = 50  # warm-up iterations between preconditioners, after the first few
-VARIANCE_PRIOR = (2.0, 0.1)  # inverse gamma, on the standardised scale
+TOLERANCE = 3e-3  # root-mean-square error of a drawn field, in standard deviations of the noise
+_GUIDES = (1, 4, 12, 25)  # warm-up sweeps that rebuild the preconditioner
+_REFRESH = 50  # and the sweeps between later ones
+_SINGLE_FROM = 200_000  # cells; below this, float32 iterations save less than they cost to set up
 
 
-def _inverse(root: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
+class Component:
+    """One process: a covariance factor along each axis, or None for an identity, and a variance."""
+
+    def __init__(self, part: LocalPart, reach: Tensor, cross: Tensor) -> None:
+        self._part = part
+        self.factors: list[Any] = [None] * len(part.shape)
+        for (k, axis), log_lengthscale in zip(part.axes.items(), reach, strict=True):
+            self.factors[k] = axis.tapered(log_lengthscale)
+        self.variance = cross.new_ones(()) if part.wishart else cross[0, 0]
+        if part.wishart:
+            self.factors[part.variable] = cross
+
+    def detached(self) -> Component:
+        other = copy.copy(self)
+        other.factors = [None if factor is None else factor.detach() for factor in self.factors]
+        other.variance = self.variance.detach()
+        return other
+
+    @cached_property
+    def roots(self) -> dict[int, Any]:
+        axes = self._part.axes
+        return {
+            k: axes[k].tapered_root(factor) if k in axes else DenseRoot(factor)
+            for k, factor in enumerate(self.factors)
+            if factor is not None
+        }
+
+    @property
+    def term(self) -> list[Any]:
+        """For `SumKroneckerLinearOperator`."""
+        part, one = self._part, torch.ones_like(self.variance)
+        return [
+            DiagLinearOperator((self.variance if k == part.variable else one).expand(size))
+            if f is None
+            else f
+            for k, (f, size) in enumerate(zip(self.factors, part.shape, strict=True))
+        ]
+
+    def _along_each(self, verb: str, grid: Tensor) -> Tensor:
+        for k, root in self.roots.items():
+            moved = grid.movedim(k, 0)
+            grid = getattr(root, verb)(moved.flatten(1)).reshape(moved.shape).movedim(0, k)
+        return grid.contiguous()
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self._along_each("colour", white) * self.variance.sqrt()
+
+    def whiten(self, field: Tensor) -> Tensor:
+        return self._along_each("whiten", field) / self.variance.sqrt()
 
 
-def _gram(values: Tensor, mode: int) -> Tensor:
-    fibres = values.movedim(mode, 0).flatten(1)
-    return fibres @ fibres.T
+class Solver:
+    """The covariance of the observed cells: the ``terms`` plus ``noise``. Arrays are ``[R, cells]``."""
+
+    def __init__(self, terms: Sequence[Sequence[Any]], noise: Tensor, seen: Tensor) -> None:
+        self.operator = SumKroneckerLinearOperator(*terms)
+        self.noise, self.seen = noise.expand(seen.shape).flatten(), seen.flatten().to(noise)
+
+    def term_products(self, rows: Tensor) -> list[Tensor]:
+        return self.operator.term_products(rows.view(-1, *self.operator.sizes))
+
+    def matmul(self, rows: Tensor) -> Tensor:
+        first, *rest = self.term_products(rows)
+        return torch.addcmul(sum(rest, first).flatten(1), self.noise, rows) * self.seen
+
+    def preconditioner(self) -> Map:
+        return self.operator.add_diagonal(self.noise).preconditioner(self.seen > 0) or (lambda rows: rows)
+
+    def solve(self, rows: Tensor, preconditioner: Map, atol: float, start: Tensor | None = None) -> Solution:
+        single = None
+        if len(self.seen) >= _SINGLE_FROM:
+            single = Solver(self.operator.to(torch.float32).terms, self.noise.float(), self.seen).matmul
+        return pcg(self.matmul, rows * self.seen, preconditioner, atol=atol, start=start, single=single)
 
 
 class LocalPart:
-    """State: ``local`` ``[Q, *shape]``, ``reach`` ``[Q, kernel axes]`` (log lengthscales), and ``cross``:
-    ``[Q, P, P]`` covariances along the variable axis, or ``[Q, 1, 1]`` for a multiple of the identity.
+    """An axis with no coordinates is None. The last of those is the variable axis."""
 
-    Args:
-        axes: None for an axis with no coordinates. The last of those is the variable axis.
-    """
-
-    def __init__(
-        self, axes: Sequence[Axis | None], shape: Sequence[int], components: int, wishart: bool
-    ) -> None:
-        self.shape, self.components, self.wishart = list(shape), components, wishart
+    def __init__(self, axes: Sequence[Axis | None], seen: Tensor, components: int, wishart: bool) -> None:
+        self.shape, self.seen, self.count, self.wishart = list(seen.shape), seen, components, wishart
         self.axes = {k: axis for k, axis in enumerate(axes) if axis is not None}
         self.variable = max(k for k, axis in enumerate(axes) if axis is None)
-        self._preconditioners: dict[Any, tuple[bytes, Map | None]] = {}
+        self._made: dict[Any, tuple[bytes, Any]] = {}
 
     def start(self, like: Tensor, generator: torch.Generator) -> State:
-        size, spread = (
-            self.shape[self.variable] if self.wishart else 1,
-            torch.arange(self.components).to(like)[:, None],
-        )
-        state = {"reach": spread + 0.1 * normal((self.components, len(self.axes)), like, generator)}
-        state["cross"] = 0.3 / self.components * torch.eye(size).to(like).repeat(self.components, 1, 1)
-        return state | {"width": like.new_full((2, self.components, len(self.axes)), 0.3)}
-
-    def _matrices(self, reach: Tensor) -> dict[int, Tensor]:
+        size, spread = self.shape[self.variable] if self.wishart else 1, torch.arange(self.count).to(like)
         return {
-            k: axis.correlation(value, True)
-            for (k, axis), value in zip(self.axes.items(), reach.tolist(), strict=True)
+            "reach": spread[:, None] + 0.1 * normal((self.count, len(self.axes)), like, generator),
+            "cross": 0.3 / self.count * torch.eye(size).to(like).repeat(self.count, 1, 1),
         }
 
-    def _term(self, reach: Tensor, cross: Tensor) -> list[Any]:
-        factors: dict[int, Any] = self._matrices(reach)
-        factors[self.variable] = (
-            cross if self.wishart else DiagLinearOperator(cross[0].expand(self.shape[self.variable]))
+    def remembered(self, name: Any, inputs: Sequence[Tensor], build: Any) -> Any:
+        """The last result under that name, if it was built from equal inputs."""
+        key = b"".join(part.cpu().numpy().tobytes() for part in inputs)
+        if self._made.get(name, (None,))[0] != key:
+            self._made.pop(name, None)
+            self._made[name] = (key, build())
+        return self._made[name][1]
+
+    def new_components(self, state: State) -> list[Component]:
+        return [Component(self, *pair) for pair in zip(state["reach"], state["cross"], strict=True)]
+
+    def components(self, state: State) -> list[Component]:
+        """Without gradients, and factored only once."""
+        return self.remembered(
+            "components", [state["reach"], state["cross"]], lambda: self.new_components(state)
         )
-        return [factors.get(k, DiagLinearOperator(cross.new_ones(size))) for k, size in enumerate(self.shape)]
 
-    def _covariance(self, reach: Tensor, cross: Tensor) -> SumKroneckerLinearOperator:
-        return SumKroneckerLinearOperator(*(self._term(*pair) for pair in zip(reach, cross, strict=True)))
+    def solver(self, components: Sequence[Component], noise: Tensor) -> Solver:
+        return Solver([each.term for each in components], noise, self.seen)
 
-    def _preconditioner(self, name: Any, guide: Sequence[Tensor], build: Any) -> Map | None:
-        key = b"".join(part.cpu().numpy().tobytes() for part in guide)
-        if self._preconditioners.get(name, (None,))[0] != key:
-            self._preconditioners.pop(name, None)
-            self._preconditioners[name] = (key, build())
-        return self._preconditioners[name][1]
+    def guide(self, state: State, turn: Turn) -> State:
+        """The parameters behind the preconditioner are in the state, so that a resumed run rebuilds it."""
+        due = turn.warming in _GUIDES or (turn.warming and turn.warming % _REFRESH == 0)
+        if "guide.reach" in state and not due:
+            return {}
+        return {f"guide.{name}": state[name] for name in ("reach", "cross", "noise")}
 
-    @staticmethod
-    def _solve(
-        covariance: SumKroneckerLinearOperator, seen: Tensor, rows: Tensor, preconditioner: Map | None
-    ) -> Tensor:
-        low = covariance.to(torch.float32)
-        return pcg(
-            lambda x: covariance.matmul(x.T).T * seen,
-            rows * seen,
-            preconditioner or (lambda x: x),
-            atol=_TOLERANCE * float(seen.sum()) ** 0.5,
-            single=lambda x: low.matmul(x.T).T * seen,
-        ).x
-
-    def draw(
-        self, state: State, residual: Tensor, seen: Tensor, generator: torch.Generator, warming: int
-    ) -> None:
-        """All components jointly, by Matheron's rule on the observed cells."""
-        if "guide.reach" not in state or warming in (4, 12, 25) or (warming and warming % _REFRESH == 0):
-            state |= {f"guide.{name}": state[name] for name in ("reach", "cross", "noise")}
-        seen, guide = seen.flatten(), [state[f"guide.{name}"] for name in ("reach", "cross", "noise")]
-
-        def noisy(covariance: SumKroneckerLinearOperator, noise: Tensor) -> Any:
-            return covariance.add_diagonal(
-                noise.flatten() if noise.numel() == 1 else noise.expand(self.shape).flatten()
-            )
-
-        preconditioner = self._preconditioner(
-            "field", guide, lambda: noisy(self._covariance(*guide[:2]), guide[2]).preconditioner(seen)
+    def preconditioner(self, state: State) -> Map:
+        guide = {name: state[f"guide.{name}"] for name in ("reach", "cross", "noise")}
+        return self.remembered(
+            "preconditioner",
+            list(guide.values()),
+            lambda: self.solver(self.new_components(guide), guide["noise"]).preconditioner(),
         )
-        covariance = self._covariance(state["reach"], state["cross"])
-        prior = torch.stack(
-            [covariance._term_draws(term, 1, generator).view(self.shape) for term in covariance.terms]
+
+    def prior_draws(self, state: State, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Of the ``[Q, *shape]`` components, and of their sum with noise."""
+        noise = state["noise"]
+        parts = torch.stack(
+            [each.colour(normal(self.shape, noise, generator)) for each in self.components(state)]
         )
-        surprise = residual - prior.sum(0) - state["noise"].sqrt() * normal(self.shape, residual, generator)
-        weights = self._solve(noisy(covariance, state["noise"]), seen, surprise.view(1, -1), preconditioner)
-        for part, product in zip(prior, covariance.term_products(weights.view(1, *self.shape)), strict=True):
-            part += product[0]
-        state["local"] = prior
+        return parts, parts.sum(0) + noise.sqrt() * normal(self.shape, noise, generator)
 
-    def update_kernels(
-        self, state: State, residual: Tensor, weights: Tensor, generator: torch.Generator, warming: int
-    ) -> None:
-        """Changes each component's kernel, holding by turns its whitened form and the component itself.
+    def draw(self, state: State, residual: Tensor, generator: torch.Generator | None) -> State:
+        """All components jointly, by Matheron's rule on the observed cells.
 
-        Either alone mixes slowly, the first when the noise is small and the second when it is large.
-        ``draw`` must follow, because the covariance update integrates part of the field out.
+        The solver's residual is the error of the field at those cells, from which the noise is learned.
+        So its tolerance, which is in units of the whole variance, shrinks with the noise's share of that.
         """
-        stream, turn = uniforms(generator), int(state["sweep"]) % 2
-        state |= {name: state[name].clone() for name in ("reach", "cross", "width")}
-        fields = list(state["local"])
-        for q in range(self.components):
-            before = state["reach"][q].clone()
-            if turn:
-                self._centred(state, q, fields[q], generator, stream.random)
-            else:
-                target = residual - sum(fields[:q] + fields[q + 1 :])
-                fields[q] = self._whitened(state, q, fields[q], target, weights, stream.random)
-            if warming:
-                state["width"][turn, q] += (
-                    5 * (state["reach"][q] - before).abs() - state["width"][turn, q]
-                ) / 5
-        for q in range(self.components if self.wishart and turn else 0):
-            state["cross"][q] = self._cross_covariance(state, q, fields[q], weights, generator)
-
-    def _move(
-        self,
-        state: State,
-        q: int,
-        number: int,
-        turn: int,
-        likelihood: Any,
-        uniform: Uniform,
-        current: float | None = None,
-    ) -> float:
-        """Slice-samples one log lengthscale, under a standard normal prior. Returns the new likelihood."""
-        old, width = float(state["reach"][q, number]), float(state["width"][turn, q, number])
-        density = None if current is None else current - old * old / 2
-        new, density = slice_step(
-            lambda value: likelihood(value) - value * value / 2, old, width, uniform, density, step_out=False
-        )
-        state["reach"][q, number] = new
-        return density + new * new / 2
-
-    def _whitened(
-        self, state: State, q: int, field: Tensor, target: Tensor, weights: Tensor, uniform: Uniform
-    ) -> Tensor:
-        def misfit(values: Tensor) -> float:
-            return -0.5 * float(torch.sub(target, values).square_().flatten() @ weights.flatten())
-
-        current, latest = misfit(field), [field]
-        for number, (k, matrix) in enumerate(self._matrices(state["reach"][q]).items()):
-            white = mode_product(latest[0], _inverse(torch.linalg.cholesky(matrix)), k)
-
-            def likelihood(value: float, k: int = k, white: Tensor = white) -> float:
-                latest[0] = mode_product(
-                    white, torch.linalg.cholesky(self.axes[k].correlation(value, True)), k
-                )
-                return misfit(latest[0])
-
-            current = self._move(state, q, number, 0, likelihood, uniform, current)
-        if self.wishart:
-            return latest[0]
-        weighted = (weights * latest[0]).flatten()
-        linear, square, variance = (
-            float(weighted @ target.flatten()),
-            float(weighted @ latest[0].flatten()),
-            float(state["cross"][q]),
-        )
-
-        def density(stretch: float) -> float:
-            """Of the log of the factor that multiplies the field."""
-            prior = -2 * VARIANCE_PRIOR[0] * stretch - VARIANCE_PRIOR[1] / variance * math.exp(-2 * stretch)
-            return math.exp(stretch) * (linear - 0.5 * square * math.exp(stretch)) + prior
-
-        stretch = math.exp(slice_step(density, 0.0, 1.0, uniform, step_out=False)[0])
-        state["cross"][q] *= stretch**2
-        return latest[0] * stretch
-
-    def _centred(
-        self, state: State, q: int, field: Tensor, generator: torch.Generator, uniform: Uniform
-    ) -> None:
-        roots = {k: torch.linalg.cholesky(matrix) for k, matrix in self._matrices(state["reach"][q]).items()}
-        white = (
-            mode_product(field, _inverse(torch.linalg.cholesky(state["cross"][q])), self.variable)
-            if self.wishart
-            else field
-        )
-        for k, root in roots.items():
-            white = mode_product(white, _inverse(root), k)
-        half, squares = field.numel() / 2, [0.0]
-        for number, (k, root) in enumerate(roots.items()):
-            scatter, latest = root @ _gram(white, k) @ root.T, [root]
-
-            def likelihood(
-                value: float, k: int = k, scatter: Tensor = scatter, latest: list[Tensor] = latest
-            ) -> float:
-                latest[0] = torch.linalg.cholesky(self.axes[k].correlation(value, True))
-                squares[0] = float((torch.cholesky_inverse(latest[0]) * scatter).sum()) / 2
-                # A scalar variance is integrated out, since it and the lengthscale move together.
-                fit = (
-                    squares[0]
-                    if self.wishart
-                    else (VARIANCE_PRIOR[0] + half) * math.log(VARIANCE_PRIOR[1] + squares[0])
-                )
-                return -fit - 2 * half * float(latest[0].diagonal().log().mean())
-
-            self._move(state, q, number, 1, likelihood, uniform)
-            if number + 1 < len(roots):
-                white = mode_product(white, _inverse(latest[0]) @ root, k)
-        if not self.wishart:
-            state["cross"][q] = (VARIANCE_PRIOR[1] + squares[0]) / gamma(
-                field.new_tensor(VARIANCE_PRIOR[0] + half), generator
-            )
-
-    def _cross_covariance(
-        self, state: State, q: int, field: Tensor, weights: Tensor, generator: torch.Generator
-    ) -> Tensor:
-        """Conjugate, given the field on the fibres that hold an observation."""
-        size, seen = self.shape[self.variable], (weights > 0).any(self.variable).flatten()
-
-        def correlation(reach: Tensor) -> SumKroneckerLinearOperator:
-            return SumKroneckerLinearOperator(
-                [f for k, f in enumerate(self._term(reach, state["cross"][q])) if k != self.variable]
-            )
-
-        guide, rows = state["guide.reach"][q], field.movedim(self.variable, 0).flatten(1) * seen
-        preconditioner = self._preconditioner(q, [guide], lambda: correlation(guide).preconditioner(seen))
-        scale = state["cross"][q].diagonal().sqrt()[:, None]  # makes the solver's tolerance relative
-        scatter = (
-            rows @ (scale * self._solve(correlation(state["reach"][q]), seen, rows / scale, preconditioner)).T
-        )
-        prior = 2 * VARIANCE_PRIOR[1] * torch.eye(size).to(field)
-        degrees = size - 1 + 2 * VARIANCE_PRIOR[0] + int(seen.sum())
-        return InverseWishart(degrees, prior + (scatter + scatter.T) / 2, validate_args=False).rsample(
-            generator=generator
-        )
+        solver, noise = self.solver(self.components(state), state["noise"]), state["noise"].min()
+        prior, noisy = self.prior_draws(state, generator)
+        whole = noise + state["cross"].diagonal(dim1=1, dim2=2).sum(0).max()
+        tolerance = TOLERANCE * (noise / whole).sqrt()
+        atol = float(tolerance * self.seen.sum() ** 0.5)
+        found = solver.solve((residual - noisy).view(1, -1), self.preconditioner(state), atol)
+        return {
+            "local": prior + torch.cat(solver.term_products(found.x)),
+            "solve": torch.stack([tolerance, noise.new_tensor(found.iterations)]),
+        }

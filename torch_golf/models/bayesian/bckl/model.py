@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import torch
+from pyro import distributions as dist
 from torch import Tensor
 
-from ....errors import check_choice
-from ....infer.chains import State
+from ....distributions import InverseWishart
+from ....errors import ApproximationWarning, check_choice
+from ....infer.chains import Lengths
+from ....infer.sweep import Update
+from ....infer.tuning import State
 from ....kernels.graph import checked_adjacency
-from ....linalg.random import gamma
-from ...data import Data
+from ...data import Data, spacing
+from ..program import Program, Site, white_noise
 from ..sampled import SampledModel
 from .axes import Axis, GraphAxis, PointAxis
 from .global_part import GlobalPart
 from .local_part import LocalPart
+from .sweep import Moves
 
-_HEAD_START = 15  # sweeps of the global part alone, so that the local one starts on its residual
-_LONGEST_AXIS = 5000
+_QUIETLY_DENSE = 2000  # points of an axis
+_LOCAL_SD = 1.0  # of the half-normal prior on a component's standard deviation, which lets it vanish
+_CROSS_PRIOR = (2.0, 0.1)  # inverse gamma: each variance under the inverse Wishart
 
 
 @dataclass(eq=False, kw_only=True)
@@ -59,9 +66,10 @@ class BCKL(SampledModel):
     noise: str = "shared"
     noise_prior: Sequence[float] = (1e-3, 1e-3)
     standardise: bool = False
-    chains: int = 1
     warmup: int = 300
-    samples: int = 200
+    samples: int = 1000
+
+    _FORMAT_1_LENGTHS = Lengths(1, 300, 200)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,10 +90,13 @@ class BCKL(SampledModel):
         **options: Any,
     ) -> Self:
         """As `Model.fit`. ``graphs`` maps an axis to its adjacency matrix."""
-        named: dict[str, Any] = {
-            f"graph_{axis}": checked_adjacency(matrix) for axis, matrix in (graphs or {}).items()
+        return super().fit(values, inputs, outputs, graphs=graphs, **options)
+
+    def _checked(self, values: Any, inputs: Any, outputs: Any, extras: dict[str, Any]) -> Data:
+        graphs = {
+            f"graph_{k}": checked_adjacency(each) for k, each in (extras.pop("graphs", None) or {}).items()
         }
-        return super().fit(values, inputs, outputs, **named, **options)
+        return super()._checked(values, inputs, outputs, extras | graphs)
 
     def _extras(self) -> tuple[str, ...]:
         return tuple(f"graph_{axis}" for axis in range(8))
@@ -93,12 +104,27 @@ class BCKL(SampledModel):
     def _standardising(self) -> tuple[str, str]:
         return ("each", "each") if self.standardise else ("all", "all")
 
+    def _dense_sizes(self, data: Data) -> list[int]:
+        """Of the axes that need a whole matrix."""
+        sizes = []
+        for k, size in enumerate(data.values.shape):
+            axis = None if f"graph_{k}" in data.extras else self._axis(data, k, spacing(data.coordinates(k)))
+            if axis is None:
+                dense = self.rank or f"graph_{k}" in data.extras or self.cross_covariance == "wishart"
+            else:
+                dense = (self.rank and not (axis.markov and self.kernelized)) or (
+                    self.components and not axis.sparse
+                )
+            sizes += [size] if dense else []
+        return sizes
+
     def _memory(self, data: Data) -> float:
         shape = data.values.shape
         return (
-            (300 + 60 * self.components) * shape.numel()
-            + 200 * sum(size**2 for size in shape)
-            + 24 * self.rank**2 * shape.numel() / max(shape)
+            (300 + 100 * self.components) * shape.numel()
+            + 200 * sum(size**2 for size in self._dense_sizes(data))
+            + 24 * self.rank**2 * (shape.numel() / max(shape) + max(shape))
+            + 10_000 * self.components * sum(shape)
         )
 
     def _check(self, data: Data) -> None:
@@ -110,85 +136,124 @@ class BCKL(SampledModel):
                     f"The graph for axis {axis} has {len(matrix)} nodes, and the "
                     f"data has shape {list(shape)}."
                 )
-        if self.components and max(shape) > _LONGEST_AXIS:
-            raise ValueError(
-                f"BCKL factors a matrix for each axis, so an axis may have {_LONGEST_AXIS} "
-                f"points; one has {max(shape)}. "
-                "Fold it, such as hours by days, or use GOLF or OILMM."
-            )
         if isinstance(self.taper_range, Sequence) and len(self.taper_range) != len(shape):
             raise ValueError(f"taper_range needs one value for each of the {len(shape)} axes.")
         super()._check(data)
+        longest = max(self._dense_sizes(data), default=0)
+        if longest > _QUIETLY_DENSE:
+            warnings.warn(
+                f"BCKL factors a dense matrix of {longest} rows for one axis, many times in each sweep. "
+                "Only an axis with one coordinate, a Matérn kernel and a short taper avoids that. "
+                "Fold it if you can.",
+                ApproximationWarning,
+                stacklevel=5,
+            )
 
-    def _axis(self, k: int) -> Axis | None:
-        data = self._data
+    def _axis(self, data: Data, k: int, unit: Tensor) -> Axis | None:
         reach = self.taper_range[k] if isinstance(self.taper_range, Sequence) else self.taper_range
         if f"graph_{k}" in data.extras:
             return GraphAxis(data.extras[f"graph_{k}"], self.graph_kernel, reach)
         if k and data.outputs[k - 1] is None:
             return None
-        return PointAxis(data.coordinates(k) / self._state[f"unit.{k}"].mean(), self.nu, reach, self.taper)
+        return PointAxis(data.coordinates(k) / unit.mean(), self.nu, reach, self.taper)
 
     @cached_property
     def _parts(self) -> tuple[GlobalPart, LocalPart]:
-        axes, shape = [self._axis(k) for k in range(self._data.values.dim())], list(self._data.values.shape)
+        shape = list(self._data.values.shape)
+        axes = [self._axis(self._data, k, self._state[f"unit.{k}"]) for k in range(len(shape))]
         if None not in axes:  # some axis must carry the magnitudes
             axes, shape = [*axes, None], [*shape, 1]
         whole = GlobalPart(axes if self.kernelized else [None] * len(axes), shape, self.rank)
-        return whole, LocalPart(axes, shape, self.components, self.cross_covariance == "wishart")
+        seen = ~self._values.isnan().view(shape)
+        return whole, LocalPart(axes, seen, self.components, self.cross_covariance == "wishart")
 
     @cached_property
-    def _grid(self) -> tuple[Tensor, Tensor]:
-        grid = self._values.view(*self._parts[0].shape)
-        return grid.nan_to_num(0.0), ~grid.isnan()
+    def _grid(self) -> Tensor:
+        return self._values.view(*self._parts[0].shape).nan_to_num(0.0)
+
+    @cached_property
+    def _counts(self) -> Tensor:
+        """Of the observed cells that share each noise variance."""
+        local = self._parts[1]
+        noisy = min(local.variable, self._data.values.dim() - 1) if self.noise == "per_variable" else None
+        return local.seen.to(self._grid).sum_to_size(
+            [n if k == noisy else 1 for k, n in enumerate(local.shape)]
+        )
+
+    @cached_property
+    def _noise_shapes(self) -> Tensor:
+        """A variable with no data would draw from the vague prior alone, and overflow."""
+        shapes = torch.full_like(self._counts, self.noise_prior[0])
+        return torch.where(self._counts > 0, shapes, shapes.clamp_min(1.0))
+
+    @cached_property
+    def _cross_prior(self) -> InverseWishart:
+        size, (shape, rate) = self._parts[1].shape[self._parts[1].variable], _CROSS_PRIOR
+        return InverseWishart(size - 1 + 2 * shape, 2 * rate * torch.eye(size).to(self._grid), False)
+
+    def _default_sites(self) -> dict[str, Site]:
+        (whole, local), one = self._parts, self._grid.new_ones(())
+        square = one if self.standardise else self._state["scale"] ** 2
+        noise = dist.InverseGamma(self._noise_shapes.flatten(), self.noise_prior[1] * square)
+        sites = {"noise": Site(noise, "noise", square, shape=self._counts.shape)}
+        for k, axis in enumerate(whole.axes if self.rank else ()):
+            if axis is None:
+                sites[f"precision_{k}"] = Site(whole.precision_prior(k, one), f"precision.{k}", one)
+            else:
+                prior = dist.LogNormal(one.new_full((self.rank,), whole.prior_mean(k)), one)
+                sites[f"lengthscale_{k}"] = Site(prior, f"lengthscale.{k}", one, log=True)
+        if not self.components:
+            return sites
+        prior = dist.LogNormal(one.new_zeros(self.components, len(local.axes)), one)
+        sites["local_lengthscale"] = Site(prior, "reach", one, log=True)
+        if local.wishart:
+            cross = InverseWishart(self._cross_prior.df, square * self._cross_prior.scale, False)
+            return sites | {"local_covariance": Site(cross.expand([self.components]), "cross", square)}
+        prior = dist.Gamma(one.new_full((self.components,), 0.5), 0.5 / (square * _LOCAL_SD**2))
+        return sites | {"local_variance": Site(prior, "cross", square, shape=(self.components, 1, 1))}
+
+    def _field_laws(self) -> dict[str, Any]:
+        shape, like = self._parts[0].shape, self._grid
+        laws = {f"white_{k}": white_noise((n, self.rank), like) for k, n in enumerate(shape) if self.rank}
+        return laws | (
+            {"white_local": white_noise((self.components, *shape), like)} if self.components else {}
+        )
+
+    def _coloured(self, state: State, sites: State) -> State:
+        (whole, local), fields = self._parts, {}
+        for k in range(len(whole.shape) if self.rank else 0):
+            fields[f"factor.{k}"] = whole.transformed("colour", state, k, sites[f"white_{k}"])
+        if self.components:
+            pairs = zip(local.new_components(state), sites["white_local"], strict=True)
+            fields["local"] = torch.stack([component.colour(white) for component, white in pairs])
+        return fields
+
+    def _whitened(self, state: State, generator: torch.Generator) -> State:
+        (whole, local), sites = self._parts, {}
+        for k in range(len(whole.shape) if self.rank else 0):
+            sites[f"white_{k}"] = whole.transformed("whiten", state, k, state[f"factor.{k}"])
+        if self.components:
+            pairs = zip(local.components(state), state["local"], strict=True)
+            sites["white_local"] = torch.stack([component.whiten(field) for component, field in pairs])
+        return sites
+
+    @cached_property
+    def _moves(self) -> Moves:
+        noise_prior = self._noise_shapes, self.noise_prior[1]
+        cross_prior = self._cross_prior if self._parts[1].wishart else None
+        return Moves(*self._parts, self._grid, self._counts, self._sites, noise_prior, cross_prior)
 
     def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
-        (whole, local), (values, seen) = self._parts, self._grid
-        noisy = min(local.variable, self._data.values.dim() - 1) if self.noise == "per_variable" else None
-        state = {
-            "noise": values.new_full([size if k == noisy else 1 for k, size in enumerate(values.shape)], 0.3)
-        }
-        state |= {"sweep": values.new_zeros(())} | (whole.start(values, generator) if self.rank else {})
-        state |= local.start(values, generator) if self.components else {}
-        if learned is not None:
-            state |= {
-                name: learned[name] for name, value in state.items() if learned[name].shape == value.shape
-            }
-        for _ in range(_HEAD_START if self.rank else 0):
-            whole.update(state, values, seen / state["noise"].clamp_min(0.05), generator, True)
-        residual = values - whole.field(state) if self.rank else values
-        if self.components:
-            if learned is None:
-                left = (residual * seen).square().sum() / seen.sum() + 1e-6
-                state |= {"noise": state["noise"] * left, "cross": state["cross"] * 2 * left}
-            local.draw(state, residual, seen, generator, 0)
-        return state
+        return self._moves.start(generator, learned)
 
-    def _step(self, state: State, generator: torch.Generator, warming: int, frozen: bool = False) -> None:
-        (whole, local), (values, seen) = self._parts, self._grid
-        weights, residual = seen / state["noise"], values
-        if self.rank:
-            whole.update(
-                state,
-                values - state["local"].sum(0) if self.components else values,
-                weights,
-                generator,
-                frozen,
-            )
-            residual = values - whole.field(state)
-        if self.components:
-            if not frozen:
-                local.update_kernels(state, residual, weights, generator, warming)
-            local.draw(state, residual, seen, generator, 0 if frozen else warming)
-            residual = residual - state["local"].sum(0)
-        if not frozen:
-            squares, count = (
-                part.sum_to_size(state["noise"].shape) for part in (residual.square() * seen, seen.to(values))
-            )
-            # A variable with no data would draw from the vague prior alone, and overflow.
-            shape = torch.where(count > 0, self.noise_prior[0] + count / 2, max(self.noise_prior[0], 1.0))
-            state["noise"] = (self.noise_prior[1] + squares / 2) / gamma(shape, generator)
-        state["sweep"] = state["sweep"] + 1
+    def _sweep(self, program: Program) -> list[Update]:
+        return self._moves.sweep(program)
+
+    def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
+        super()._fit(generator, progress)
+        if "kept.solve" in self._state:
+            tolerance, iterations = self._state["kept.solve"].amax(0).tolist()
+            self.report |= {"solver_tolerance": tolerance, "solver_iterations": int(iterations)}
 
     def _traced(self, state: State) -> State:
         """Components can swap, so their parameters are sorted."""

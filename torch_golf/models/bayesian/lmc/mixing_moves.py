@@ -5,6 +5,7 @@ The matrices are tiny and the moves many, so this is NumPy and numba.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import lru_cache
@@ -107,3 +108,29 @@ def reversible_jumps(
                 mask[i, j] = True
             else:
                 _set_entry(mixing, inverse, i, j, 0.0 if dying else value)
+
+
+def rotations(
+    mixing: np.ndarray, mask: np.ndarray, grams: np.ndarray, sizes: np.ndarray, stream: np.random.Generator
+) -> None:
+    """Turn each pair of latents into each other in place, holding the field ``V``.
+
+    The field fixes ``A A'`` far better than ``A``, which single entries can only creep along. Under the
+    likelihood twice the angle is von Mises, and the prior accepts or refuses that draw.
+
+    Args:
+        sizes: of the latents' innovations. A turn in these units keeps what the field fixes best.
+    """
+    inverse = np.linalg.inv(mixing)
+    for pair in map(list, itertools.combinations(range(len(mixing)), 2)):
+        if (mask[:, pair[0]] != mask[:, pair[1]]).any():
+            continue
+        scales = sizes[pair]
+        rows = inverse[pair] / scales[:, None]
+        contrast = rows @ (grams[pair[0]] * scales[0] ** 2 - grams[pair[1]] * scales[1] ** 2) @ rows.T
+        along, across = (contrast[1, 1] - contrast[0, 0]) / 4, -contrast[0, 1] / 2
+        angle = stream.vonmises(math.atan2(across, along), math.hypot(along, across)) / 2
+        turn = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
+        columns = mixing[:, pair] * scales @ turn.T / scales
+        if math.log(1 - stream.random()) < ((mixing[:, pair] ** 2).sum() - (columns**2).sum()) / 2:
+            mixing[:, pair], inverse[pair] = columns, scales[:, None] * (turn @ rows)

@@ -10,18 +10,25 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from pyro import distributions as dist
 from torch import Tensor
 
 from ....errors import check_choice
 from ....fields.posterior import Prediction
-from ....infer.chains import State
-from ....infer.moves import accept, tuned, uniforms
+from ....infer.sweep import Update
+from ....infer.tuning import State
 from ....kernels import StateSpaceMaternKernel
-from ....linalg.random import from_precision, gamma, normal
 from ...data import Data
+from ..laws import ReciprocalUniform
+from ..program import Program, Site, white_noise
 from ..sampled import SampledModel
-from .mixing_moves import centred_update, reversible_jumps
+from .mixing_moves import admissible
 from .sites import DenseSites, MarkovSites
+from .sweep import Moves, unmixed
+
+_COLLAPSED_CELLS = 400  # up to here, one dense factor of all the cells pays for itself
+_COLLAPSED_OUTPUTS = 8  # beyond this, the mixing matrix has too many entries to tune a path for
+_ROUNDS = 4  # of the sweep for each draw, if the field is not integrated out: those are cheap, and move less
 
 
 @dataclass(eq=False, kw_only=True)
@@ -43,6 +50,9 @@ class LMC(SampledModel):
         noise_prior: shape and scale of the inverse gamma prior on each noise variance.
         inclusion: prior probability that an entry of a sparse ``A`` is not zero. Default: ``1 / p``.
         standardise: centre and scale each output, so that the priors scale with the data.
+        collapse: also move the parameters with the field integrated out. That mixes far better, and on
+            scattered sites costs O(p^3 n^3). Default: with up to 8 outputs, on a line or for up to 400
+            cells. Without it, each draw after warm-up takes four rounds of the cheaper moves.
 
     See `SampledModel` for the options that control the chains.
     """
@@ -55,6 +65,9 @@ class LMC(SampledModel):
     noise_prior: Sequence[float] = (1.0, 0.02)
     inclusion: float | None = None
     standardise: bool = True
+    collapse: bool | None = None
+
+    _NEW_OPTIONS = ("collapse",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,10 +89,14 @@ class LMC(SampledModel):
 
     def _memory(self, data: Data) -> float:
         n, p = data.shape
-        return 8 * n * p * (4 * p + 100) + 32 * p**3 if self._is_markov(data) else 64 * p * n**2 + 32 * p**3
+        return (
+            8 * n * p * (4 * p + 100) + 32 * p**3
+            if self._is_markov(data)
+            else 72 * p * n**2 * (p if self.collapse else 1) + 32 * p**3
+        )
 
     @cached_property
-    def _sites(self) -> DenseSites | MarkovSites:
+    def _places(self) -> DenseSites | MarkovSites:
         inputs, kernel = self._data.inputs, self.kernel
         if not self._is_markov(self._data):
             return DenseSites(inputs, self.nu, kernel and copy.deepcopy(kernel).to(inputs))
@@ -88,10 +105,6 @@ class LMC(SampledModel):
             if kernel is None
             else MarkovSites(inputs, kernel.nu, kernel.lengthscale.item())
         )
-
-    @cached_property
-    def _seen(self) -> tuple[Tensor, Tensor]:
-        return (~self._values.isnan()).to(self._values), self._values.nan_to_num(0.0)
 
     @cached_property
     def _span(self) -> tuple[float, float]:
@@ -103,104 +116,96 @@ class LMC(SampledModel):
             max(float((inputs.amax(0) - inputs.amin(0)).norm()), 2 * spacing)
         )
 
-    def _log_prior(self, log_lengthscale: Tensor) -> Tensor:
-        low, high = self._span
+    @property
+    def _collapses(self) -> bool:
+        if self.collapse is not None:
+            return self.collapse
+        n, p = self._data.shape
+        return p <= _COLLAPSED_OUTPUTS and (self._is_markov(self._data) or n * p <= _COLLAPSED_CELLS)
+
+    @property
+    def _inclusion(self) -> float:
+        return self.inclusion or 1 / self._data.shape[1]
+
+    @cached_property
+    def _pattern(self) -> Tensor:
+        """The entries of ``A`` that may be other than zero."""
+        p = self._data.shape[1]
+        return self._values.new_ones(p, p).tril(0 if self.mixing == "triangular" else p) > 0
+
+    def _default_sites(self) -> dict[str, Site]:
+        p, (low, high) = self._data.shape[1], self._span
+        one, each = self._values.new_ones(()), self._values.new_ones(1 if self.mixing == "separable" else p)
+        location, scale = (self._state[name].expand(p) for name in ("location", "scale"))
         if self.rate_bounds is None:
-            return -0.5 * ((log_lengthscale - (low + high) / 2) / ((high - low) / 3)).square()
-        return torch.where((low < log_lengthscale) & (log_lengthscale < high), -log_lengthscale, -torch.inf)
+            lengthscale = dist.LogNormal(each * (low + high) / 2, (high - low) / 3)
+        else:
+            lengthscale = ReciprocalUniform(each * math.exp(low), each * math.exp(high))
+        shape, rate = self.noise_prior
+        sites = {
+            "mixing": Site(dist.Normal(one.new_zeros(p, p), scale[:, None]), "mixing", scale[:, None]),
+            "lengthscale": Site(lengthscale, "lengthscale", one, log=True),
+            "noise": Site(dist.InverseGamma(shape * one, rate * scale**2), "noise", scale**2),
+            "mean": Site(dist.Normal(location, scale), "level", scale, location),
+        }
+        if self.mixing == "sparse":
+            sites["mask"] = Site(dist.Bernoulli(one.new_full((p, p), self._inclusion)), "mask", one)
+        return sites
+
+    def _entries(self, sites: State) -> State:
+        """The site ``mixing`` is a whole matrix. Where ``A`` is zero, it just follows its prior."""
+        entries = super()._entries(sites)
+        mask = entries["mask"] > 0 if self.mixing == "sparse" else self._pattern
+        return entries | {"mask": mask, "mixing": entries["mixing"] * mask}
+
+    def _field_laws(self) -> dict[str, Any]:
+        return {"white": white_noise(self._data.values.shape, self._values)}
+
+    def _coloured(self, state: State, sites: State) -> State:
+        return {
+            "field": self._places.colour(state["lengthscale"], sites["white"].flatten(1)) @ state["mixing"].T
+        }
+
+    def _whitened(self, state: State, generator: torch.Generator) -> State:
+        site = self._sites["mixing"]
+        unused = site.draw(generator)
+        return {
+            "white": self._places.whiten(state["lengthscale"], unmixed(state)).view_as(self._data.values),
+            "mixing": torch.where(state["mask"], site.value(state["mixing"]), unused),
+        }
+
+    def _generated(self, sites: State) -> State:
+        generated = super()._generated(sites)
+        if self.mixing == "sparse":
+            allowed = admissible((sites["mask"] > 0).cpu().numpy())
+            generated["log_weight"] = self._values.new_tensor(0.0 if allowed else -math.inf)
+        return generated
 
     def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
-        values, (low, high) = self._seen[1], self._span
+        values, (low, high) = self._values.nan_to_num(0.0), self._span
         p = values.shape[1]
         eye, count = torch.eye(p).to(values), 1 if self.mixing == "separable" else p
         shares = 0.25 + 0.5 * torch.rand(count, generator=generator, dtype=values.dtype, device=values.device)
         mask = eye if self.mixing == "sparse" else torch.ones_like(eye).tril(p * (self.mixing == "full"))
-        state = {
-            "mixing": 0.8 * eye,
-            "mask": mask > 0,
-            "lengthscale": low + (high - low) * shares,
-            "step": torch.full_like(shares, 0.3),
-        }
+        state = {"mixing": 0.8 * eye, "mask": mask > 0, "lengthscale": low + (high - low) * shares}
         state |= {"noise": 0.2 * eye.diagonal(), "level": 0 * eye.diagonal()}
         return (learned or state) | {"field": values}
 
-    def _update_lengthscales(
-        self, state: State, latents: Tensor, generator: torch.Generator, warming: int
-    ) -> None:
-        """Holding ``V``.
-
-        The field fixes variance / lengthscale^(2 nu) tightly, so ``A`` stretches in step.
-        """
-        old = state["lengthscale"]
-        new = old + state["step"] * normal(old.shape, old, generator)
-        proposal = self._sites.prepare(new.clamp(self._span[0] - 20, self._span[1] + 20))
-        log_stretch = (new - old) * (self.nu if self.kernel is None else 0.0)
-        stretch, mixing = log_stretch.exp(), state["mixing"]
-        ratio = self._sites.log_density(proposal, latents / stretch) - self._sites.log_density(state, latents)
-        ratio += (state["mask"].sum(0) - len(latents)) * log_stretch
-        ratio -= (stretch**2 - 1) * mixing.square().sum(0) / 2
-        ratio = ratio.sum_to_size(old.shape) + self._log_prior(new) - self._log_prior(old)
-        taken = accept(ratio, generator)
-        state |= self._sites.merge(state, proposal, taken) | {"step": tuned(state["step"], ratio, warming)}
-        state["mixing"] = mixing * torch.where(taken, stretch, 1.0)
-
-    def _update_centred(self, state: State, generator: torch.Generator) -> None:
-        """The means, the mask and ``A``, holding ``mean + V``."""
-        n, p = state["field"].shape
-        total = state["field"] + state["level"]
-        grams = self._sites.precision(state).latent_grams(torch.cat([total, total.new_ones(n, 1)], 1))
-        inverse, eye = torch.linalg.inv(state["mixing"]), torch.eye(p).to(total)
-        linear = inverse.T @ (inverse * grams[:, p, :p]).sum(1)
-        state["level"] = _gaussian(inverse.T * grams[:, p, p] @ inverse + eye, linear, generator)
-        state["field"] = total - state["level"]
-        if self.updates == "whitened" and self.mixing != "sparse":
-            return
-        centre = torch.cat([eye, -state["level"][None]])
-        small, stream = (centre.T @ grams @ centre).cpu().numpy(), uniforms(generator)
-        mixing, mask = state["mixing"].cpu().numpy().copy(), state["mask"].cpu().numpy().copy()
-        if self.mixing == "sparse" and p > 1:
-            reversible_jumps(mixing, mask, small, n, self.inclusion or 1 / p, stream)
-        if self.updates != "whitened":
-            centred_update(mixing, mask, small, n, stream)
-        state |= {
-            "mixing": torch.from_numpy(mixing).to(total),
-            "mask": torch.from_numpy(mask).to(total.device),
-        }
-
-    def _update_whitened(self, state: State, latents: Tensor, generator: torch.Generator) -> None:
-        """Holding ``w``, each output is a linear regression on the latents and a constant."""
-        (seen, values), p = self._seen, latents.shape[1]
-        design = torch.cat([latents, latents.new_ones(len(latents), 1)], 1)
-        weighted = (seen / state["noise"]).T[:, None] * design.T
-        free = torch.cat([state["mask"] & (self.updates != "centred"), state["mask"].new_ones(p, 1)], 1)
-        target = values - state["field"] if self.updates == "centred" else values
-        precision = (weighted @ design) * (free[:, None] & free[..., None]) + torch.eye(p + 1).to(design)
-        drawn = _gaussian(precision, (weighted @ target.T[..., None])[..., 0], generator) * free
-        state["level"] = drawn[:, p]
-        if self.updates != "centred":
-            state |= {"mixing": drawn[:, :p], "field": latents @ drawn[:, :p].T}
-
-    def _latents(self, state: State) -> Tensor:
-        return torch.linalg.solve(state["mixing"], state["field"].T).T
+    def _sweep(self, program: Program) -> list[Update]:
+        return Moves(
+            values=self._values,
+            places=self._places,
+            sites=self._sites,
+            span=self._span,
+            updates=self.updates,
+            noise_prior=self.noise_prior,
+            inclusion=self._inclusion if self.mixing == "sparse" else None,
+            collapse=self._collapses,
+        ).sweep(program)
 
     def _step(self, state: State, generator: torch.Generator, warming: int, frozen: bool = False) -> None:
-        seen, values = self._seen
-        if "_logdet" not in state:
-            prepared = self._sites.prepare(state["lengthscale"])
-            state |= self._sites.merge(
-                prepared, prepared, torch.ones_like(state["lengthscale"], dtype=torch.bool)
-            )
-        state["field"] = self._sites.draw_field(state, values - state["level"], seen, generator)
-        if frozen:
-            return
-        self._update_centred(state, generator)
-        latents = self._latents(state)
-        self._update_whitened(state, latents, generator)
-        self._update_lengthscales(state, latents, generator, warming)
-        squares = (seen * (values - state["level"] - state["field"]).square()).sum(0)
-        state["noise"] = (self.noise_prior[1] + squares / 2) / gamma(
-            self.noise_prior[0] + seen.sum(0) / 2, generator
-        )
+        for _ in range(1 if warming or frozen or self._collapses else _ROUNDS):
+            super()._step(state, generator, warming, frozen)
 
     def _traced(self, state: State) -> State:
         """Latents can swap and change sign, so the trace holds only what does not depend on that."""
@@ -233,7 +238,7 @@ class LMC(SampledModel):
         kept, first = self._kept(), points.new_zeros(())
         second = first
         for state in kept:
-            mean, variance = self._sites.predict(state["lengthscale"], self._latents(state), points)
+            mean, variance = self._places.predict(state["lengthscale"], unmixed(state), points)
             mean = mean @ state["mixing"].T + state["level"]
             first, second = (
                 first + mean / len(kept),
@@ -246,13 +251,9 @@ class LMC(SampledModel):
         draws = []
         for state in self._states(count, generator):
             signal = (
-                self._sites.draw_new(state["lengthscale"], self._latents(state), points, generator)
+                self._places.draw_new(state["lengthscale"], unmixed(state), points, generator)
                 @ state["mixing"].T
                 + state["level"]
             )
             draws.append(self._observe(signal, state["noise"], generator) if noise else signal)
         return torch.stack(draws)
-
-
-def _gaussian(precision: Tensor, linear: Tensor, generator: torch.Generator) -> Tensor:
-    return from_precision(torch.linalg.cholesky(precision), linear, generator)

@@ -1,0 +1,141 @@
+"""The start and the sweep of `BCKL`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ....distributions import InverseWishart
+from ....infer import Conjugate, Slice
+from ....infer.hamiltonian import Hamiltonian
+from ....infer.sweep import Target, Update, along
+from ....infer.tuning import State, Turn
+from ....linalg.random import gamma
+from ..program import Program, Site
+from .global_part import AxisPass, GlobalPart
+from .local_kernels import cross_covariances, shape_target, size_target
+from .local_part import LocalPart
+
+_HEAD_START = 15  # sweeps of the global part alone, so that the local one starts on its residual
+
+
+@dataclass(frozen=True)
+class Moves:
+    """``grid`` is the data, with zero in the gaps. ``counts`` are of the cells that share each noise."""
+
+    whole: GlobalPart
+    local: LocalPart
+    grid: Tensor
+    counts: Tensor
+    sites: Mapping[str, Site]
+    noise_prior: tuple[Tensor, float]
+    cross_prior: InverseWishart | None
+
+    def start(self, generator: torch.Generator, learned: State | None = None) -> State:
+        whole, local, values = self.whole, self.local, self.grid
+        state = {"noise": torch.full_like(self.counts, 0.3)}
+        state |= whole.start(values, generator) if self.whole.rank else {}
+        state |= local.start(values, generator) if self.local.count else {}
+        if learned is not None:
+            state |= {
+                name: learned[name] for name, value in state.items() if learned[name].shape == value.shape
+            }
+        weights = local.seen / state["noise"].clamp_min(0.05)
+        for k in [*range(len(whole.shape))] * (_HEAD_START if self.whole.rank else 0):
+            state |= AxisPass(whole, k, state, values - whole.field(state), weights, []).draw(generator)
+        state |= whole.untangled(state) if self.whole.rank and learned is None else {}
+        if self.local.count:
+            if learned is None:
+                left = (self._beyond_global(state) * local.seen).square().sum() / local.seen.sum() + 1e-6
+                state |= {"noise": state["noise"] * left, "cross": state["cross"] * 2 * left}
+            turn = Turn(generator, 0, {})
+            state |= local.guide(state, turn)
+            state |= self._draw_local(state, turn)
+        return state
+
+    def sweep(self, program: Program) -> list[Update]:
+        whole, local, updates = self.whole, self.local, []
+        for k, axis in enumerate(whole.axes if self.whole.rank else ()):
+            draw = Update(f"factor {k}", Conjugate(partial(self._draw_factor, k)), fields_only=True)
+            if axis is None:
+                conjugate = Conjugate(partial(self._draw_precision, k))
+                updates += [draw, Update(f"precision {k}", conjugate, assumes=(f"precision_{k}",))]
+            else:
+                targets = partial(self._lengthscale_targets, k)
+                updates.append(Update(f"lengthscale {k}", Slice(program, "rectangle"), targets, instead=draw))
+        updates.append(Update("noise", Conjugate(self._draw_noise), assumes=("noise",)))
+        if not self.local.count:
+            return updates
+        updates.append(Update("guide", local.guide, fields_only=True))
+        if local.wishart:
+            updates.append(Update("cross", Conjugate(self._draw_cross), assumes=("local_covariance",)))
+        return [
+            *updates,
+            Update("shape", Hamiltonian(float(local.seen.sum()) ** -0.5, 6), self._shape_targets),
+            Update("whiteness", Slice(program, "rectangle", 4.0), self._whiteness_targets),
+            Update("size", Slice(program), self._size_targets),
+            Update("local", Conjugate(self._draw_local), fields_only=True),
+        ]
+
+    def _log_prior(self, name: str, entry: Tensor) -> Tensor:
+        return self.sites[name].log_prior(entry).sum()
+
+    def _beyond_global(self, state: State) -> Tensor:
+        return self.grid - self.whole.field(state) if self.whole.rank else self.grid
+
+    def _errors(self, state: State) -> Tensor:
+        return self._beyond_global(state) - (state["local"].sum(0) if self.local.count else 0.0)
+
+    def _pass(self, k: int, state: State) -> AxisPass:
+        whole, local = self.whole, self.local
+        components = local.components(state) if self.local.count else []
+        return AxisPass(whole, k, state, self._errors(state), local.seen / state["noise"], components)
+
+    def _draw_factor(self, k: int, state: State, turn: Turn) -> State:
+        return self._pass(k, state).draw(turn.generator)
+
+    def _lengthscale_targets(self, k: int, state: State, generator: torch.Generator) -> Iterator[Target]:
+        return self._pass(k, state).targets(partial(self._log_prior, f"lengthscale_{k}"), generator)
+
+    def _draw_precision(self, k: int, state: State, turn: Turn) -> State:
+        posterior = self.sites[f"precision_{k}"].prior.posterior(state[f"factor.{k}"].T)
+        return {f"precision.{k}": posterior.rsample(generator=turn.generator)}
+
+    def _draw_noise(self, state: State, turn: Turn) -> State:
+        squares = (self._errors(state).square() * self.local.seen).sum_to_size(self.counts.shape)
+        shape = self.noise_prior[0] + self.counts / 2
+        return {"noise": (self.noise_prior[1] + squares / 2) / gamma(shape, turn.generator)}
+
+    def _draw_cross(self, state: State, turn: Turn) -> State:
+        assert self.cross_prior is not None
+        return {"cross": cross_covariances(self.local, state, self.cross_prior, turn.generator)}
+
+    def _draw_local(self, state: State, turn: Turn) -> State:
+        return self.local.draw(state, self._beyond_global(state), turn.generator)
+
+    def _local_prior(self, state: State) -> Tensor:
+        """In the coordinates of `shape_target`, which stretches each covariance as a whole."""
+        cross, name = state["cross"], "local_covariance" if self.local.wishart else "local_variance"
+        stretches = (cross.shape[1] + 1) / 2 * cross.diagonal(dim1=1, dim2=2).log().sum()
+        prior = self._log_prior(name, cross) + self._log_prior("local_lengthscale", state["reach"])
+        return prior + stretches + self._log_prior("noise", state["noise"]) + state["noise"].log().sum()
+
+    def _shape_targets(self, state: State, generator: torch.Generator) -> Iterator[Target]:
+        yield shape_target(self.local, state, self._beyond_global(state), self._local_prior, generator)
+
+    def _whiteness_targets(self, state: State, generator: torch.Generator) -> Iterator[Target]:
+        """A component that is shorter than a step is nearly noise, and only the sum of the two is known.
+
+        That ridge is too long and narrow for the paths, so it gets a slice of its own.
+        """
+        longest = state["reach"].amax(1) if self.local.axes else state["reach"].sum(1) - 1
+        if longest.min() < 0:
+            whole = next(self._shape_targets(state, generator))
+            yield along(whole, state["reach"].numel() + int(longest.argmin()))
+
+    def _size_targets(self, state: State, generator: torch.Generator) -> Iterator[Target]:
+        yield size_target(self.local, state, self._local_prior)

@@ -1,0 +1,215 @@
+"""The log-Gaussian Cox process on a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from pyro import distributions as dist
+from torch import Tensor
+
+from ....errors import check_choice
+from ....infer import EllipticalSlice
+from ....infer.chains import Lengths
+from ....infer.hamiltonian import Hamiltonian
+from ....infer.sweep import TUNING, Target, Update
+from ....infer.tuning import State, Turn
+from ....linalg.random import normal
+from ...data import Data
+from ...preparation import Preparation
+from ..program import Program, Site, white_noise
+from ..sampled import SampledModel
+from .surrogate import KalmanSurrogate, Prior, SpectralSurrogate
+
+_LEVEL_SD = 3.0
+_LOG_LIMIT = 25.0  # the kernel's priors are cut off this many standard deviations out
+_CLIMBS = 30  # towards the field's mode, before the first sweep
+_PATH = 7.0  # the kernel is about 2.5 times better known given the field's random numbers than without
+_MOST_STEPS = 32
+_SPECTRAL_ROWS = 400  # beyond this, filtering the first axis beats finding its eigenvectors
+
+
+@dataclass(eq=False, kw_only=True)
+class CoxProcess(SampledModel):
+    """Poisson counts whose log rate is a separable Matérn process.
+
+    NaN marks a bin that was not surveyed. Predictions are of the rate per bin. The logs of the
+    lengthscales and of the standard deviation have unit normal priors, centred on a tenth of each
+    axis and on 1.
+
+    Args:
+        nu: Matérn smoothness.
+
+    See `SampledModel` for the options that control the chains.
+    """
+
+    nu: float = 2.5
+    warmup: int = 150
+    samples: int = 450
+
+    _FORMAT_1_LENGTHS = Lengths(2, 5000, 5000)
+    _FIELD_TUNING = 40
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("nu", self.nu, (0.5, 1.5, 2.5))
+
+    def _standardising(self) -> tuple[str, str]:
+        return "none", "none"
+
+    def _check(self, data: Data) -> None:
+        counts = data.values.nan_to_num(0.0)
+        if bool(((counts < 0) | (counts != counts.round())).any()):
+            raise ValueError("CoxProcess needs counts: whole numbers, none negative.")
+        if any(data.coordinates(axis).shape[1] != 1 for axis in range(counts.dim())):
+            raise ValueError("CoxProcess needs a grid: one coordinate for each axis.")
+        super()._check(data)
+
+    def _adopt(self, data: Data, preparation: Preparation | None = None) -> None:
+        super()._adopt(data, preparation)
+        spans = [
+            self._state[f"unit.{axis}"] * max(size / 10, 1) for axis, size in enumerate(data.values.shape)
+        ]
+        self._state["centre"] = torch.cat([*spans, spans[0].new_ones(1)]).log()
+
+    @cached_property
+    def _counts(self) -> tuple[Tensor, Tensor]:
+        return (~self._values.isnan()).to(self._values), self._values.nan_to_num(0.0)
+
+    @property
+    def _surrogate(self) -> type[SpectralSurrogate | KalmanSurrogate]:
+        return SpectralSurrogate if len(self._values) <= _SPECTRAL_ROWS else KalmanSurrogate
+
+    def _prior(self, kernel: Tensor) -> Prior:
+        """``kernel`` holds the logs of the lengthscales and of the standard deviation, less their centres."""
+        axes = [self._data.coordinates(axis) for axis in range(len(kernel) - 1)]
+        return Prior(axes, self.nu, (kernel + self._state["centre"]).exp())
+
+    def _default_sites(self) -> dict[str, Site]:
+        centre = self._state["centre"]
+        one = centre.new_ones(())
+        return {
+            "lengthscale": Site(dist.LogNormal(centre[:-1], one), "lengthscale", centre[:-1].exp(), log=True),
+            "variance": Site(
+                dist.LogNormal(2 * centre[-1], 2 * one), "variance", centre[-1].exp() ** 2, log=True
+            ),
+            "level": Site(dist.Normal(0 * one, _LEVEL_SD * one), "level", one),
+        }
+
+    def _field_laws(self) -> dict[str, Any]:
+        return {"white": white_noise(self._data.values.shape, self._values)}
+
+    def _coloured(self, state: State, sites: State) -> State:
+        return {"field": self._prior(_kernel(state)).colour(sites["white"].flatten(1))}
+
+    def _whitened(self, state: State, generator: torch.Generator) -> State:
+        return {"white": self._prior(_kernel(state)).whiten(state["field"]).view_as(self._data.values)}
+
+    def _likelihood(self, generated: State) -> Any:
+        return dist.Poisson(generated["signal"], validate_args=False)
+
+    def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
+        (seen, counts), like = self._counts, self._state["centre"]
+        level = ((counts.sum() + 0.5) / seen.sum()).log()
+        state = _parameters(torch.cat([0.3 * normal(like.shape, like, generator), level[None]]))
+        state = {name: (learned or state)[name] for name in state}
+        prior, field = self._prior(_kernel(state)), ((counts + level.exp()) / 2).log() - state["level"]
+        for _ in range(_CLIMBS):  # a step of this size cannot overshoot
+            rate = (field + state["level"]).exp()
+            data, still = field + (counts - seen * rate) / rate.max(), field.new_zeros(2, *field.shape)
+            field, _ = self._surrogate(prior, 1 / rate.max()).draw(data, still[: self._surrogate.copies])
+        return state | {"field": field}
+
+    def _sweep(self, program: Program) -> list[Update]:
+        white, guess = (
+            self._surrogate.copies * self._values.numel(),
+            (1 + float(self._counts[1].sum())) ** -0.5,
+        )
+        field_alone = partial(self._targets, True)
+        return [
+            Update("surrogate", self._fit_surrogate, fields_only=True),
+            Update("ellipse", EllipticalSlice(program), field_alone, fields_only=True),
+            Update(
+                "path",
+                Hamiltonian(guess, _PATH, _MOST_STEPS, white),
+                partial(self._targets, False),
+                instead=Update("path", Hamiltonian(guess, math.pi / 2, _MOST_STEPS, white), field_alone),
+            ),
+        ]
+
+    def _fit_surrogate(self, state: State, turn: Turn) -> State:
+        """During warm-up, follows the mean log rate and the mean rate."""
+        if turn.warming or not turn.tuning:
+            log_rate = state["field"] + state["level"]
+            for name, value in (("log_rate", log_rate), ("rate", self._counts[0] * log_rate.exp())):
+                turn.tuning[name] = turn.tuning.get(name, value).lerp(value, 4 / (turn.warming + 4))
+        return {}
+
+    def _surrogate_data(self, state: State) -> tuple[Tensor, Tensor]:
+        """Gaussian data, and its noise, with the likelihood's mean slope and its curvature on average."""
+        log_rate, rate = (state[f"{TUNING}.surrogate.{name}"] for name in ("log_rate", "rate"))
+        noise = 1 / rate.mean()
+        return log_rate + noise * (self._counts[1] - rate), noise
+
+    def _targets(self, field_alone: bool, state: State, generator: torch.Generator) -> Iterator[Target]:
+        """The field is written as a draw from the surrogate posterior, and the point ends
+        with that draw's random numbers. When the kernel moves, what the data fixes then stays put, and the
+        rest follows the kernel.
+        """
+        (data, noise), (seen, counts) = self._surrogate_data(state), self._counts
+        current = self._surrogate(self._prior(_kernel(state)), noise)
+        randoms = current.randoms(data - state["level"], state["field"], generator)
+        head = data.new_zeros(0) if field_alone else torch.cat([_kernel(state), state["level"][None]])
+        latest: State = {}
+
+        def density(point: Tensor) -> Tensor:
+            own, white = point[: len(head)], point[len(head) :].view_as(randoms)
+            trial = state if field_alone else _parameters(own)
+            prior = 0.0 if field_alone else sum(self._log_prior(name, entry) for name, entry in trial.items())
+            if not (prior > -math.inf and (own[:-1].abs() < _LOG_LIMIT).all()):
+                return point.new_tensor(-math.inf)
+            surrogate = current if field_alone else self._surrogate(self._prior(own[:-1]), noise)
+            field, evidence = surrogate.draw(data - trial["level"], white)
+            log_rate = trial["level"] + field
+            latest.update(point=point.detach(), field=field.detach())
+            beyond = counts * log_rate - seen * log_rate.exp() + (data - log_rate).square() / (2 * noise)
+            return prior + evidence + beyond.sum()
+
+        def entries(point: Tensor) -> State:
+            if not torch.equal(point, latest["point"]):  # a rejection
+                return {}
+            return {"field": latest["field"]} | (
+                {} if field_alone else _parameters(point[: len(head)].clone())
+            )
+
+        yield Target(torch.cat([head, randoms.flatten()]), density, entries)
+
+    def _traced(self, state: State) -> State:
+        return {name: site.value(state[site.entry]) for name, site in self._sites.items()}
+
+    def _fields(self, state: State) -> State:
+        rate = (state["field"] + state["level"]).exp()
+        return {"signal": rate, "noise": rate}
+
+    def _observe(self, signal: Tensor, noise: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.poisson(signal, generator)
+
+    def _upgraded(self, state: State) -> State:
+        if "kernel" not in state:
+            return state
+        return {"field": state["field"]} | _parameters(
+            torch.cat([state["kernel"], state["level"][..., None]], -1)
+        )
+
+
+def _kernel(state: State) -> Tensor:
+    return torch.cat([state["lengthscale"], state["variance"][None] / 2])
+
+
+def _parameters(point: Tensor) -> State:
+    """From a kernel followed by the level."""
+    return {"lengthscale": point[..., :-2], "variance": 2 * point[..., -2], "level": point[..., -1]}

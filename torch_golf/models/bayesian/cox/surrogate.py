@@ -1,0 +1,120 @@
+"""The Cox field's prior, and the Gaussian posterior that it would have under surrogate data.
+
+With the same noise in every bin, that posterior splits exactly along the prior's eigenvectors. The sampler
+writes the field as a draw from it. That shapes the moves, and never changes what they sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ....linalg.eigen import safe_eigh
+from ....linalg.kronecker import kron_matmul
+from ....linalg.random import normal
+from ....statespace import StateSpace
+from ....statespace.process import Factor
+from ...correlations import outer_sum, product_matern
+
+NUGGET = 1e-6  # on the correlation along each axis
+
+
+class Prior:
+    """Of ``[n, p]`` fields. ``scales`` are a lengthscale for each axis, then the standard deviation."""
+
+    def __init__(self, axes: Sequence[Tensor], nu: float, scales: Tensor) -> None:
+        self.axes, self.nu, self.scales = axes, nu, scales
+
+    def _correlations(self, first: int) -> list[Tensor]:
+        return [
+            product_matern(points, points, self.nu, self.scales[k, None])
+            + NUGGET * torch.eye(len(points)).to(points)
+            for k, points in enumerate(self.axes[first:], first)
+        ]
+
+    def spectrum(self, first: int) -> tuple[Tensor, Sequence[Tensor]]:
+        """The eigenvalues of the covariance over the axes from ``first`` on, and each one's eigenvectors."""
+        values, bases = zip(*map(safe_eigh, self._correlations(first)), strict=True)
+        return self.scales[-1] ** 2 * outer_sum(
+            [each.clamp_min(NUGGET).log() for each in values]
+        ).exp(), bases
+
+    @cached_property
+    def process(self) -> StateSpace:
+        """Along the first axis, with unit variance and no nugget."""
+        columns = torch.Size(map(len, self.axes[1:])).numel()
+        return StateSpace.matern(self.axes[0][:, 0], self.nu, self.scales[0].expand(columns))
+
+    @cached_property
+    def _roots(self) -> tuple[Factor, list[Tensor]]:
+        return self.process.factor(NUGGET), [torch.linalg.cholesky(each) for each in self._correlations(1)]
+
+    def colour(self, white: Tensor) -> Tensor:
+        along, across = self._roots
+        return self.scales[-1] * kron_matmul(across, along.colour(white))
+
+    def whiten(self, field: Tensor) -> Tensor:
+        along, across = self._roots
+        inverses = [
+            torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False) for root in across
+        ]
+        return along.whiten(kron_matmul(inverses, field)) / self.scales[-1]
+
+
+def _transposed(bases: Sequence[Tensor]) -> list[Tensor]:
+    return [basis.T for basis in bases]
+
+
+class SpectralSurrogate:
+    """By the eigenvectors of every axis. A draw takes ``copies`` standard normal grids."""
+
+    copies = 1
+
+    def __init__(self, prior: Prior, noise: Tensor) -> None:
+        (variances, self._bases), self._noise = prior.spectrum(0), noise
+        self._total = variances + noise
+        self._gain = variances / self._total
+
+    def draw(self, data: Tensor, randoms: Tensor) -> tuple[Tensor, Tensor]:
+        """The field, and the log evidence of the data."""
+        scores, white = kron_matmul(_transposed(self._bases), torch.cat([data[None], randoms]).flatten(1))
+        field = kron_matmul(self._bases, self._gain * scores + (self._noise * self._gain).sqrt() * white)
+        return field.view_as(data), -0.5 * (scores.square() / self._total + self._total.log()).sum()
+
+    def randoms(self, data: Tensor, field: Tensor, generator: torch.Generator) -> Tensor:
+        """Those from which `draw` gives this field."""
+        scores, own = kron_matmul(_transposed(self._bases), torch.stack([data, field]).flatten(1))
+        white = (own - self._gain * scores) / (self._noise * self._gain).sqrt()
+        return kron_matmul(self._bases, white).view(1, *data.shape)
+
+
+class KalmanSurrogate:
+    """The same in linear time along the first axis. A draw is by Matheron's rule, so it takes two grids."""
+
+    copies = 2
+
+    def __init__(self, prior: Prior, noise: Tensor) -> None:
+        (self._variances, self._bases), self._prior, self._noise = prior.spectrum(1), prior, noise
+        self._factor = prior.process.factor((NUGGET + noise / self._variances)[None])
+
+    def _solve(self, data: Tensor) -> Tensor:
+        scores = kron_matmul(_transposed(self._bases), data)
+        return kron_matmul(self._bases, self._factor.solve(scores) / self._variances)
+
+    def draw(self, data: Tensor, randoms: Tensor) -> tuple[Tensor, Tensor]:
+        errors = self._noise.sqrt() * randoms[1]
+        solved, pulled = self._solve(torch.stack([data, data - self._prior.colour(randoms[0]) - errors]))
+        logdet = self._factor.logdet().sum() + len(data) * self._variances.log().sum()
+        return data - errors - self._noise * pulled, -0.5 * ((data * solved).sum() + logdet)
+
+    def randoms(self, data: Tensor, field: Tensor, generator: torch.Generator) -> Tensor:
+        """The simulated data in Matheron's rule is independent of the result, so it is drawn afresh."""
+        white, errors = normal((2, *data.shape), data, generator)
+        simulated = self._prior.colour(white) + self._noise.sqrt() * errors
+        unconditioned = field - (data - simulated) + self._noise * self._solve(data - simulated)
+        return torch.stack(
+            [self._prior.whiten(unconditioned), (simulated - unconditioned) / self._noise.sqrt()]
+        )

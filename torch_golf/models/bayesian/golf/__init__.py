@@ -1,0 +1,5 @@
+"""GOLF by MCMC."""
+
+from .model import BayesianGOLF
+
+__all__ = ["BayesianGOLF"]

@@ -1,0 +1,85 @@
+"""Which run a checkpoint belongs to, and how one of format 1 carries on."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import warnings
+from collections.abc import Iterator
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ...errors import DataWarning
+from ...files import prefixed, read_tensors, under
+from ...infer.chains import Checkpoint, Lengths
+from ...infer.tuning import State
+from ..storage import kernel_build
+
+_RETUNING = 100  # sweeps, at most
+_OLD_TUNING = ("_", "step", "width", "sweep")  # format 1's samplers kept these in the state
+
+
+def _digest(model: Any, options: dict[str, Any], generator: torch.Generator) -> Any:
+    digest, data = hashlib.sha256(repr((type(model).__name__, list(options.items()))).encode()), model._data
+    for tensor in (data.values, data.inputs, *data.outputs, *data.extras.values(), generator.get_state()):
+        digest.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
+    return digest
+
+
+def _fingerprint(model: Any, options: dict[str, Any], generator: torch.Generator) -> str:
+    digest, kernel = _digest(model, options, generator), getattr(model, "kernel", None)
+    if kernel is not None:
+        digest.update(kernel_build(kernel).encode())
+        for tensor in kernel.state_dict().values():
+            digest.update(tensor.cpu().numpy().tobytes())
+    return f"2:{digest.hexdigest()}"
+
+
+def _format_1_lengths(model: Any) -> Iterator[Lengths]:
+    """What the same call meant then: a length that is now the default may have been left out."""
+    choices = [
+        {getattr(model, name), old if getattr(model, name) == getattr(type(model), name) else None} - {None}
+        for name, old in model._FORMAT_1_LENGTHS._asdict().items()
+    ]
+    return itertools.starmap(Lengths, itertools.product(*choices))
+
+
+def _upgrade(model: Any, state: State, record: State, generator: torch.Generator) -> tuple[State, State]:
+    def current(entries: State) -> State:
+        return {
+            name: value
+            for name, value in model._upgraded(entries).items()
+            if not name.startswith(_OLD_TUNING)
+        }
+
+    warnings.warn(
+        f"{model.checkpoint} is from a release with another sampler. Its draws and its chain lengths are "
+        "kept, and today's sampler draws the rest. Make sure that any kernel of your own is the same. "
+        "A new run would mix better: delete the file for that.",
+        DataWarning,
+        stacklevel=7,
+    )
+    state, kept = current(state), prefixed("kept", current(under("kept", record)))
+    for sweep in range(min(model.warmup, _RETUNING)):
+        model._step(state, generator, sweep + 1)
+    return state, {name: value for name, value in record.items() if not name.startswith("kept.")} | kept
+
+
+def planned(model: Any, generator: torch.Generator) -> tuple[Lengths, Checkpoint | None]:
+    """The run that a `SampledModel` is to make, or to finish."""
+    lengths = Lengths(model.chains, model.warmup, model.samples)
+    if model.checkpoint is None:
+        return lengths, None
+    path = Path(model.checkpoint)
+    options = {f.name: getattr(model, f.name) for f in fields(model) if not f.name.startswith("checkpoint")}
+    checkpoint = partial(Checkpoint, path, model.checkpoint_seconds)
+    found = read_tensors(path, "checkpoint")[1]["fingerprint"] if path.is_file() else None
+    known = {name: value for name, value in options.items() if name not in model._NEW_OPTIONS}
+    for old in _format_1_lengths(model) if found else ():
+        if found == _digest(model, known | old._asdict(), generator).hexdigest():
+            return old, checkpoint(found, partial(_upgrade, model))
+    return lengths, checkpoint(_fingerprint(model, options, generator))
