@@ -67,7 +67,7 @@ class BCKL(SampledModel):
     noise_prior: Sequence[float] = (1e-3, 1e-3)
     standardise: bool = False
     warmup: int = 300
-    samples: int = 1000
+    samples: int = 1200
 
     _FORMAT_1_LENGTHS = Lengths(1, 300, 200)
 
