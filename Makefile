@@ -8,7 +8,7 @@ PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # The installer's output is shown only if it fails.
 install = @$(BIN)/pip install $(1) >.venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
 
-.PHONY: demo test test-slow check experiments
+.PHONY: demo test test-slow gpu-check check experiments
 
 demo: .venv/package
 	@$(BIN)/python -m experiments.demo
@@ -19,6 +19,10 @@ test: .venv/dev
 # The statistical checks at full length. Run it after changing a sampler.
 test-slow: .venv/dev
 	$(PYTEST) -m slow
+
+# The device tests and a table of timings. It needs a CUDA GPU.
+gpu-check: .venv/dev
+	@$(BIN)/python -m experiments.gpu
 
 check: .venv/dev
 	$(BIN)/ruff check .

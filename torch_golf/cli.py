@@ -117,6 +117,7 @@ _SHARED = [
         metavar="NAME=VALUE",
         help="An option of the model, such as rank=20. Repeatable.",
     ),
+    click.option("--device", metavar="NAME", help="Where the model runs, such as cuda. Default: the CPU."),
     click.option("--seed", default=0, show_default=True),
     click.option("--plot", metavar="FILE.png", help="Also write a picture."),
     click.option(

@@ -17,6 +17,7 @@ from ..linalg.pcg import Map, lanczos_logdet, pcg
 from ..linalg.random import normal
 from ..statespace import StateSpace
 from ..statespace.joint import JointFilter
+from ..statespace.joint_scan import JointScan
 from .orthogonal import OrthogonalField
 from .trend import Trend
 
@@ -184,7 +185,7 @@ class GapSolver:
 class FilteredGapSolver(GapSolver):
     """The same unknowns, found without iteration by a joint Kalman filter. It takes no trend."""
 
-    def __init__(self, field: OrthogonalField, cells: Tensor, joint: JointFilter) -> None:
+    def __init__(self, field: OrthogonalField, cells: Tensor, joint: JointFilter | JointScan) -> None:
         super().__init__(field, cells)
         self._joint = joint
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..statespace import StateSpace
 from ..statespace.joint import JointFilter
+from ..statespace.joint_scan import JointScan
 from .latents import Latents, length_of
 
 
@@ -64,7 +65,8 @@ class MixedField:
             product = torch.addcmul(product, self.white, unmixed)
         return torch.addcmul(product @ self.mixing.T, self.noise, data)
 
-    def joint_filter(self, seen: Tensor) -> JointFilter:
+    def joint_filter(self, seen: Tensor) -> JointFilter | JointScan:
         """One Kalman filter over all latents, given the ``[n, p]`` cells that are ``seen``."""
         processes = [batch for batch in self.latents if isinstance(batch, StateSpace)]
-        return JointFilter(processes, self.mixing, self.noise, seen, self.white)
+        kind = JointFilter if seen.is_cpu else JointScan
+        return kind(processes, self.mixing, self.noise, seen, self.white)

@@ -12,6 +12,7 @@ import torch
 
 from ..errors import DataWarning
 from ..linalg.random import Seed
+from ..records import map_leaves
 from .checks.holdout import calibration_factor, hide_like_gaps
 from .learning.shape import Shape
 from .marginals import Marginals
@@ -43,6 +44,7 @@ def _transform(request: Request) -> Transform:
 
 def _start_recipe(request: Request) -> Recipe:
     recipe = Recipe.of(request.model) if request.is_fitted else Recipe(outliers=request.is_automatic)
+    recipe = map_leaves(recipe, torch.Tensor, lambda each: each.to(request.data.device))
     if request.cycles != "auto" and not request.is_automatic:
         raise ValueError(
             "cycles= applies to model='auto'. A model given by name or object sees the data as it is."
@@ -135,6 +137,7 @@ def fill(
     max_gap: Any = None,
     outliers: bool | None = None,
     check: bool = True,
+    device: torch.device | str | None = None,
     **options: Any,
 ) -> FillResult:
     """Fill the gaps in an array or a table, with error bars.
@@ -162,6 +165,8 @@ def fill(
         max_gap: leave longer gaps unfilled; a number of rows, or a duration such as ``"3h"``.
         outliers: whether to ignore isolated spikes. By default only the automatic model does.
         check: whether the automatic model tests itself on hidden cells, and corrects itself by them.
+        device: where the model runs, such as ``"cuda"``. Default: a tensor's own, or the CPU. Results come
+            back where the data was.
         options: passed to the model's constructor.
 
     Raises:
@@ -175,7 +180,7 @@ def fill(
         raise ValueError(
             "A tiled fill takes neither inputs= nor calibrate=True. Validate a region, and pass its factor."
         )
-    labelled = placed(label(data, lazy=bool(tiled)), inputs, [model], options)
+    labelled = placed(label(data, bool(tiled), device), inputs, [model], options)
     request = with_covariates(screen(labelled, missing, mask, max_gap), covariates)
     request = replace(
         request, model=model, seed=seed, transform=transform, progress=progress, options=options

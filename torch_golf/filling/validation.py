@@ -62,6 +62,7 @@ def validate(
     max_gap: Any = None,
     outliers: bool | None = None,
     check: bool = True,
+    device: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Hide observed cells in patches shaped like the real gaps, fill them, and score the results.
@@ -83,7 +84,8 @@ def validate(
     if plot is not None:
         check_writable(plot)
     whole = with_covariates(
-        screen(placed(label(data), inputs, models, options), missing, mask, max_gap), covariates
+        screen(placed(label(data, device=device), inputs, models, options), missing, mask, max_gap),
+        covariates,
     )
     labelled, truth = whole.data, whole.values
     hidden = hide_like_gaps(whole, seed, share)

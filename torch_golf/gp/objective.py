@@ -18,7 +18,7 @@ from ..fields.routes.orthogonal import CompletingRoute
 from ..fields.routes.wrapping import TwinnedRoute
 from ..kernels.algebra import evaluated, structured
 from ..kernels.mixing import MixedTraceTerm
-from ..linalg.tracking import is_cheap_to_read
+from ..linalg.tracking import is_readable
 from ..operators.core import condition, warn_dense
 from ..operators.core.conditioning import holds_structure
 from ..operators.observed import SelectedLinearOperator
@@ -45,7 +45,7 @@ def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tenso
         raise ValueError(
             f"The targets have shape {list(targets.shape)}, but the model's output ends in {list(event)}."
         )
-    if is_cheap_to_read(targets) and bool(targets.isinf().any()):
+    if is_readable(targets) and bool(targets.isinf().any()):
         raise ValueError("The targets hold infinity. Mark gaps with NaN.")
     if isinstance(prior, MultitaskMultivariateNormal):
         targets = (targets if prior._interleaved else targets.mT).flatten(-2)
@@ -129,7 +129,7 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             self.likelihood, function_dist, target, getattr(self.model, "route", "auto"), *params, **kwargs
         )
         count = (~target.isnan()).flatten(-len(function_dist.event_shape)).sum(-1).to(residual.dtype)
-        if is_cheap_to_read(count) and not bool(count.all()):
+        if is_readable(count) and not bool(count.all()):
             raise ValueError("Every target is NaN, so there is nothing to fit.")
         if self.distributed:
             inner = route.inner if isinstance(route, TwinnedRoute) else route

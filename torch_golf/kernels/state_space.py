@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ApproximationWarning
-from ..linalg.tracking import is_cheap_to_read
+from ..linalg.tracking import is_readable
 from ..operators import StateSpaceLinearOperator
 from ..statespace.form import Form, Term, matern_form
 from ..statespace.process import matern_rates
@@ -24,7 +24,7 @@ class StateSpaceMaternKernel(StructuredKernel):
 
     Args:
         nu: 0.5, 1.5 or 2.5.
-        engine: ``"compiled"``, ``"scan"``, or ``"auto"`` to choose by device.
+        engine: ``"compiled"``, ``"scan"``, ``"fused"``, or ``"auto"`` to choose by device.
     """
 
     has_lengthscale = True
@@ -110,7 +110,7 @@ class StateSpacePeriodicKernel(StateSpaceCosineKernel):
 
     def _terms(self) -> tuple[Form, Tensor, Tensor, Tensor]:
         weights = harmonic_weights(self.lengthscale[..., 0], self.harmonics)
-        if is_cheap_to_read(weights) and weights.detach().sum(-1).min() < 1 - _QUIET_TRUNCATION:
+        if is_readable(weights) and weights.detach().sum(-1).min() < 1 - _QUIET_TRUNCATION:
             warnings.warn(
                 f"{self.harmonics} harmonics miss over {_QUIET_TRUNCATION:.1%} of this periodic kernel. "
                 "Raise harmonics.",

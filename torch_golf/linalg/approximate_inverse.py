@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .neighbours import regress_last
 from .runtime import in_parallel, jit
-from .sparse import csr
+from .sparse import from_scipy
 
 _RANKS = 24  # closest indices considered along each mode
 _CANDIDATES = 200
@@ -170,13 +170,7 @@ class ApproximateInverse:
         root = scipy.sparse.csr_array(
             (weights[used], columns[used], np.r_[0, used.sum(1).cumsum()].astype(np.int32)), (cells, cells)
         )
-        root.sort_indices()
-        self._roots = []
-        for each in (root, root.T.tocsr()):
-            starts, places, values = (
-                torch.from_numpy(part) for part in (each.indptr, each.indices, each.data)
-            )
-            self._roots.append(csr(starts, places, values, cells).to(noise.device))
+        self._roots = [from_scipy(each, noise.device) for each in (root, root.T.tocsr())]
 
     def __call__(self, rows: Tensor) -> Tensor:
         scale = (

@@ -7,14 +7,18 @@ It only steers conjugate gradients: its error costs iterations, never accuracy.
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from .runtime import in_parallel, jit
+from .sparse import from_scipy
+from .tracking import as_array
 
 _MAX_OFFSETS = 400_000
 
@@ -41,8 +45,10 @@ def regress_last(root: Any, size: int) -> float:
 
 
 @jit
-def _find(rank: Any, shape: Any, places: Any, offsets: Any, chosen: Any, first: int, last: int) -> None:
-    """For each missing cell, the first offsets that lead to an observed or earlier cell."""
+def _find(
+    rank: Any, before: Any, shape: Any, places: Any, offsets: Any, chosen: Any, first: int, last: int
+) -> None:
+    """For each missing cell, the first offsets that lead to an observed cell, or one ranked ``before``."""
     for k in range(first, last):
         found = 0
         for number in range(len(offsets)):
@@ -53,7 +59,7 @@ def _find(rank: Any, shape: Any, places: Any, offsets: Any, chosen: Any, first: 
                     cell = -1
                     break
                 cell = cell * shape[axis] + position
-            if cell >= 0 and rank[cell] < k:
+            if cell >= 0 and rank[cell] < before[k]:
                 chosen[k, found, 0], chosen[k, found, 1] = number, rank[cell]
                 found += 1
                 if found == chosen.shape[1]:
@@ -112,12 +118,16 @@ def _substitute(starts: Any, columns: Any, weights: Any, spread: Any, x: Any, up
             x[k] = value
 
 
+def _lattices(places: Tensor) -> tuple[Tensor, Tensor]:
+    """For ``[cells, axes]`` places: how coarse a lattice each first appears on, and its place in that."""
+    places = places + 1
+    stride = (places & -places).amin(1, keepdim=True)
+    return stride[:, 0] * (places.shape[1] + 1) + (places & stride).ne(0).sum(1), places // stride
+
+
 def coarse_to_fine(missing: Tensor) -> Tensor:
     """Flat indices of the missing cells: sparsest lattice first, and centres before edges."""
-    places = missing.nonzero() + 1
-    stride = (places & -places).amin(1, keepdim=True)
-    odd = (places & stride).ne(0).sum(1)
-    order = torch.argsort(stride[:, 0] * (missing.dim() + 1) + odd, descending=True, stable=True)
+    order = torch.argsort(_lattices(missing.nonzero())[0], descending=True, stable=True)
     return missing.flatten().nonzero()[order, 0]
 
 
@@ -134,6 +144,27 @@ def _best_offsets(table: np.ndarray) -> np.ndarray:
     return offsets
 
 
+def _regressions(table: Tensor, cells: np.ndarray, before: np.ndarray, neighbours: int) -> tuple[Any, ...]:
+    """The weights on earlier missing cells, as the arrays of a CSR matrix, and the residual deviations."""
+    lags, count = np.ascontiguousarray(as_array(table.double())), len(cells)
+    shape, offsets = np.array(lags.shape), _best_offsets(lags)
+    rank = np.full(lags.size, -1, dtype=np.int32)
+    rank[cells] = np.arange(count)
+    places = np.stack(np.unravel_index(cells, lags.shape), 1)
+    chosen = np.full((count, neighbours, 2), -1, dtype=np.int32)
+    weights, spread, parts = np.zeros((count, neighbours)), np.empty(count), torch.get_num_threads()
+
+    def build(part: int) -> None:
+        span = (count * part // parts, count * (part + 1) // parts)
+        root = np.empty((neighbours + 1, neighbours + 1))
+        _find(rank, before, shape, places, offsets, chosen, *span)
+        _regress(lags.ravel(), shape, offsets, chosen, weights, spread, root, *span)
+
+    in_parallel(build, parts)
+    unknown = chosen[:, :, 1] >= 0
+    return np.r_[0, unknown.sum(1).cumsum()], chosen[:, :, 1][unknown], weights[unknown], spread
+
+
 class NeighbourPreconditioner:
     """Approximates the posterior covariance of the missing cells as ``C C'``. Runs on the CPU.
 
@@ -143,29 +174,11 @@ class NeighbourPreconditioner:
     """
 
     def __init__(self, table: Tensor, cells: Tensor, neighbours: int = 20) -> None:
-        lags, count = np.ascontiguousarray(table.detach().double().numpy()), len(cells)
-        shape, offsets = np.array(lags.shape), _best_offsets(lags)
-        rank = np.full(lags.size, -1, dtype=np.int32)
-        rank[cells.numpy()] = np.arange(count)
-        places = np.stack(np.unravel_index(cells.numpy(), lags.shape), 1)
-        chosen = np.full((count, neighbours, 2), -1, dtype=np.int32)
-        weights, self._spread = np.zeros((count, neighbours)), np.empty(count)
-        parts = torch.get_num_threads()
-
-        def build(part: int) -> None:
-            span = (count * part // parts, count * (part + 1) // parts)
-            root = np.empty((neighbours + 1, neighbours + 1))
-            _find(rank, shape, places, offsets, chosen, *span)
-            _regress(lags.ravel(), shape, offsets, chosen, weights, self._spread, root, *span)
-
-        in_parallel(build, parts)
-        unknown = chosen[:, :, 1] >= 0
-        starts = np.r_[0, unknown.sum(1).cumsum()].astype(np.uint64)  # unsigned: no wrap-around checks
-        self._factor = (
-            starts,
-            chosen[:, :, 1][unknown].astype(np.uint32),
-            weights[unknown].astype(np.float32),
+        starts, columns, weights, self._spread = _regressions(
+            table, cells.numpy(), np.arange(len(cells)), neighbours
         )
+        # Unsigned indices need no wrap-around checks.
+        self._factor = starts.astype(np.uint64), columns.astype(np.uint32), weights.astype(np.float32)
 
     @property
     def logdet(self) -> float:
@@ -183,3 +196,40 @@ class NeighbourPreconditioner:
 
         in_parallel(sweep, parts)
         return result.to(values.dtype)
+
+
+class StagedPreconditioner:
+    """The same on any device. It is built on the host.
+
+    Cells come in stages, and are regressed on earlier stages alone. So a substitution is one sparse
+    product for each stage, where the CPU's takes the cells one by one.
+    """
+
+    def __init__(self, table: Tensor, cells: Tensor, neighbours: int = 20) -> None:
+        flat = as_array(cells)
+        places = torch.from_numpy(np.stack(np.unravel_index(flat, table.shape), 1))
+        coarseness, within = (each.numpy() for each in _lattices(places))
+        colour = (within // 2).sum(1) % 2  # a chequerboard on each lattice, which can halve the iterations
+        order = np.lexsort((colour, -coarseness))
+        keys = np.stack([-coarseness, colour], 1)[order]
+        _, firsts, stage = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        starts, columns, weights, spread = _regressions(table, flat[order], firsts[stage.ravel()], neighbours)
+        lower = scipy.sparse.csr_array((weights, columns, starts), (len(flat), len(flat)))
+        spans = [slice(*ends) for ends in itertools.pairwise([*firsts.tolist(), len(flat)])]
+        self._down, self._up = (
+            [(span, from_scipy(part, cells.device)) for span in each if (part := matrix[span]).nnz]
+            for matrix, each in ((lower, spans), (lower.T.tocsr(), spans[::-1]))
+        )
+        self._order, self._rank, self._spread = (
+            torch.from_numpy(each).to(cells.device) for each in (order, order.argsort(), spread[:, None])
+        )
+        self.logdet = 2 * float(np.log(spread).sum())
+
+    def __call__(self, values: Tensor, transposed_root: bool = True, root: bool = True) -> Tensor:
+        columns = values.T.index_select(0, self._order).double()
+        for span, weights in self._up if transposed_root else ():
+            columns[span].add_(weights @ columns)
+        columns *= self._spread ** (transposed_root + root)
+        for span, weights in self._down if root else ():
+            columns[span].add_(weights @ columns)
+        return columns.index_select(0, self._rank).T.to(values.dtype)

@@ -15,6 +15,7 @@ Map = Callable[[Tensor], Tensor]
 
 _SINGLE_GAIN = 1e-4  # how far one float32 round tries to cut the residual
 _MAX_ROUNDS = 12
+_CHECK_EVERY = 4  # iterations, on a device, where a check waits for it; a row that is done stands still
 _PATIENCE = 60  # float32 iterations that may pass without the residual's energy halving
 
 
@@ -40,10 +41,10 @@ def _iterate(
     patience: int | None = None,
 ) -> Solution:
     x, energy, steps = torch.zeros_like(residual), _dot(residual, direction), []
-    mark = energy
+    mark, every = energy, 1 if residual.is_cpu else _CHECK_EVERY
     for iteration in range(limit + 1):
         active = ~(energy <= goal)
-        if iteration == limit or not active.any() or not energy.isfinite().all():
+        if iteration == limit or (iteration % every == 0 and not active.any() & energy.isfinite().all()):
             break
         if patience and iteration and iteration % patience == 0:
             if (active & (energy > mark / 2)).any():

@@ -17,9 +17,20 @@ _CHUNK = 2**22  # numbers gathered at a time for the gradient
 
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, size: int) -> Tensor:
+    """With ``size`` columns."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(starts, columns, values, (size, size), check_invariants=False)
+        return torch.sparse_csr_tensor(
+            starts, columns, values, (len(starts) - 1, size), check_invariants=False
+        )
+
+
+def from_scipy(matrix: Any, device: torch.device) -> Tensor:
+    matrix = matrix.sorted_indices()
+    starts, columns, values = (
+        torch.from_numpy(each).to(device) for each in (matrix.indptr, matrix.indices, matrix.data)
+    )
+    return csr(starts, columns, values, matrix.shape[1])
 
 
 class Pattern:

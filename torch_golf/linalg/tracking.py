@@ -33,10 +33,6 @@ def is_readable(tensor: Tensor) -> bool:
     return not any(map(_functorch.is_batchedtensor, _layers(tensor)))
 
 
-def is_cheap_to_read(tensor: Tensor) -> bool:
-    return tensor.is_cpu and is_readable(tensor)
-
-
 def as_array(tensor: Tensor) -> np.ndarray:
     """Its values on the host, also inside ``torch.func.grad``."""
     if any(map(_functorch.is_batchedtensor, _layers(tensor))):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..fields.latents import from_series, to_series
 from ..fields.mixed import SeriesField
 from ..linalg.random import normal
-from ..linalg.tracking import interchangeable, is_cheap_to_read, is_tracked
+from ..linalg.tracking import interchangeable, is_readable, is_tracked
 from ..statespace import StateSpace
 from ..statespace.form import Form, correlation
 from ..statespace.matrices import TensorOps
@@ -27,7 +27,7 @@ class StateSpaceLinearOperator(NoisyOperator):
         frequencies: ``[..., terms]`` angular frequencies of the terms that oscillate.
         noise: ``[..., n or 1]`` variances.
         form: one `Term` for each term.
-        engine: ``"compiled"``, ``"scan"``, or ``"auto"`` to choose by device.
+        engine: ``"compiled"``, ``"scan"``, ``"fused"``, or ``"auto"`` to choose by device.
     """
 
     def __init__(
@@ -70,10 +70,7 @@ class StateSpaceLinearOperator(NoisyOperator):
         # Copies share a timeline only if their derivatives would be summed anyway.
         own = inputs.requires_grad and (inputs._base is None or not inputs._base.requires_grad)
         equal = (
-            not expanded
-            and not is_tracked(inputs)
-            and is_cheap_to_read(inputs)
-            and bool((inputs == first).all())
+            not expanded and not is_tracked(inputs) and is_readable(inputs) and bool((inputs == first).all())
         )
         shared = self._batch.numel() == 1 or equal or (expanded and not own)
         rates, variances, frequencies = (part.reshape(-1, len(self.form)) for part in self._args[1:4])

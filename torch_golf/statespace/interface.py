@@ -6,7 +6,7 @@ Inputs are sorted. Data is ``[R, n, B]``: right-hand sides, time, series. Noise 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from torch import Tensor
@@ -32,6 +32,15 @@ class Chain:
     def rows(self) -> Tensor:
         assert self.table is not None
         return self.table
+
+
+def apart(chain: Chain, noise: Tensor, data: Tensor) -> tuple[Chain, Tensor, Tensor]:
+    """Right-hand sides as further series. Each may have its own gaps, and so needs its own gains."""
+    sides, n, _ = data.shape
+    if sides == 1:
+        return chain, noise, data
+    chain = replace(chain, table=chain.rows.tile(sides), parameters=chain.parameters.tile(sides))
+    return chain, noise.tile(sides), data.transpose(0, 1).reshape(1, n, -1)
 
 
 class Engine(Protocol):

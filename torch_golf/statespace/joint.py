@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from ..linalg.runtime import in_parallel
+from ..linalg.tracking import is_readable
 from .compiled import joint as passes
 from .form import readout, state_size
 from .matrices import noise_matrices, stationary_matrices, transition_matrices
@@ -20,19 +21,48 @@ from .process import StateSpace
 _SEGMENT_BYTES = 2**24  # covariances are kept for one segment at a time, and recomputed
 
 
-def joint_state_size(processes: Sequence[StateSpace], white: bool = False) -> int:
-    return sum(process.series for process in processes) * (state_size(processes[0].form) + white)
+class JointChain(NamedTuple):
+    """Each latent's own small matrices, in time order. White noise is one more entry, which forgets at once.
+
+    Attributes:
+        moves, added: ``[T, m, d, d]`` transitions and process noises; ``lookup`` gives each time's row.
+        taps: the entries whose sum is a latent; ``signal_taps`` leave out its white noise.
+    """
+
+    moves: Tensor
+    added: Tensor
+    start: Tensor
+    lookup: Tensor | None
+    taps: list[int]
+    signal_taps: list[int]
+
+    @classmethod
+    def of(cls, processes: Sequence[StateSpace], white: Tensor | None) -> JointChain:
+        chains = [process.chain for process in processes]
+        form, table = chains[0].form, torch.cat([chain.rows for chain in chains], 2)
+        moves, added = (f(form, table).movedim((0, 1), (2, 3)) for f in (transition_matrices, noise_matrices))
+        start = stationary_matrices(form, torch.cat([chain.variances for chain in chains], 1)).movedim(2, 0)
+        if white is None:
+            return cls(moves, added, start, chains[0].index, readout(form), readout(form))
+        moves, added, start = (pad(part, (0, 1, 0, 1)) for part in (moves, added, start))
+        added = added + torch.diag_embed(pad(white[:, None], (state_size(form), 0)))
+        return cls(moves, added, start, chains[0].index, [*readout(form), state_size(form)], readout(form))
+
+
+def check_noise(observed_noise: Tensor) -> None:
+    if is_readable(observed_noise) and not bool((observed_noise > 0).all()):
+        raise ValueError("The joint Kalman filter needs positive noise on every observed entry.")
 
 
 def _host(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.detach().to("cpu", torch.float64).numpy())
+    return np.ascontiguousarray(values.detach().double().numpy())
 
 
 class JointFilter:
     """Factors the covariance of the observed entries of ``(latents + white) @ mixing.T + noise``.
 
     With joint state size ``D``, it takes O(D^2) time and O(D) memory per observed entry. It runs on
-    the CPU; data on another device is copied there and back.
+    the CPU; `JointScan` is its twin for other devices.
 
     Args:
         processes: batches of latents with one form and one set of inputs.
@@ -50,29 +80,21 @@ class JointFilter:
         observed: Tensor,
         white: Tensor | None = None,
     ) -> None:
-        chains = [process.chain for process in processes]
-        form, self._timeline = chains[0].form, processes[0].timeline
-        table = torch.cat([chain.rows for chain in chains], 2)
-        moves, added = (f(form, table).movedim((0, 1), (2, 3)) for f in (transition_matrices, noise_matrices))
-        start = stationary_matrices(form, torch.cat([chain.variances for chain in chains], 1)).movedim(2, 0)
-        self._signal_taps = taps = np.array(readout(form))
-        if white is not None:  # one more state entry, which forgets at once
-            moves, added, start = (pad(part, (0, 1, 0, 1)) for part in (moves, added, start))
-            added = added + torch.diag_embed(pad(white[:, None], (state_size(form), 0)))
-            taps = np.append(taps, state_size(form))
+        chain, self._timeline = JointChain.of(processes, white), processes[0].timeline
+        moves, added, start = chain[:3]
+        taps, self._signal_taps = np.array(chain.taps), np.array(chain.signal_taps)
         n, (m, d) = len(observed), start.shape[:2]
         self._cells = self._timeline.sort(torch.arange(observed.numel(), device=observed.device).view(n, -1))
         self._seen = self._timeline.sort(observed)
         self._cells = self._cells[self._seen]
         noise = noise.expand(observed.shape).reshape(-1)[self._cells]
-        if not bool((noise > 0).all()):
-            raise ValueError("The joint Kalman filter needs positive noise on every observed entry.")
+        check_noise(noise)
         self._leaves = (moves, added, start, mixing, noise)
-        index = chains[0].index.cpu().numpy() if chains[0].index is not None else np.arange(n) % len(table)
+        index = np.arange(n) % len(moves) if chain.lookup is None else chain.lookup.numpy()
         self._model = (_host(moves), _host(added), index, _host(mixing), taps)
         self._loadings = np.kron(self._model[3], np.isin(np.arange(d), taps)[None].astype(float))
-        starts = np.r_[0, self._seen.sum(1).cumsum(0).cpu().numpy()]
-        self._entries = (starts, (self._cells % observed.shape[1]).cpu().numpy(), _host(noise))
+        starts = np.r_[0, self._seen.sum(1).cumsum(0).numpy()]
+        self._entries = (starts, (self._cells % observed.shape[1]).numpy(), _host(noise))
         self._crosses, self._spreads = np.empty((len(noise), m * d)), np.empty(len(noise))
         length = max(16, _SEGMENT_BYTES // (8 * (m * d) ** 2))
         self._segments = [(t, min(t + length, n)) for t in range(0, n, length)]
@@ -134,7 +156,7 @@ class JointFilter:
         gradients = (np.zeros_like(moves), np.zeros_like(moves), np.empty_like(self._spreads))
         information, rows = np.zeros_like(self._checkpoints[0]), torch.from_numpy(mixing)
         precision = rows.new_zeros(self._seen.shape).masked_scatter(
-            self._seen.cpu(), 1 / torch.from_numpy(self._entries[2])
+            self._seen, 1 / torch.from_numpy(self._entries[2])
         )
         mixing_grad = torch.zeros_like(rows)
         for span, smoothed in self._smooth(taps, information, gradients):

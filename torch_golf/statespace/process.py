@@ -11,25 +11,12 @@ import torch
 from torch import Tensor
 
 from ..linalg.random import normal
-from ..linalg.tracking import exactly_joined, is_cheap_to_read, is_readable, is_recording, is_tracked
-from .compiled.engine import CompiledEngine
+from ..linalg.tracking import exactly_joined, is_readable, is_recording, is_tracked
+from .choice import ENGINES, choose_engine
 from .form import Form, matern_form, state_size
 from .interface import Chain, Engine
 from .matrices import correlate, noise_matrices, stationary_matrices
-from .scan.engine import ScanEngine
 from .timeline import Timeline
-
-_ENGINES: dict[str, Engine] = {"compiled": CompiledEngine(), "scan": ScanEngine()}
-
-
-def choose_engine(engine: str, device: torch.device) -> str:
-    if engine == "auto":
-        return "compiled" if device.type == "cpu" else "scan"
-    if engine not in _ENGINES:
-        raise ValueError(f"engine must be 'auto', 'compiled' or 'scan'; got {engine!r}.")
-    if engine == "compiled" and device.type != "cpu":
-        raise ValueError(f"The compiled engine runs on the CPU, but the data is on {device}. Use 'scan'.")
-    return engine
 
 
 def matern_rates(form: Form, lengthscale: Tensor) -> Tensor:
@@ -47,7 +34,7 @@ class StateSpace:
         inputs: ``[n]`` or ``[n, B]``, in any order.
         form: the terms of the sum.
         rates, variances, frequencies: ``[B, terms]``.
-        engine: ``"compiled"``, ``"scan"``, or ``"auto"`` to choose by device.
+        engine: ``"compiled"``, ``"scan"``, ``"fused"``, or ``"auto"`` to choose by device.
     """
 
     def __init__(
@@ -60,12 +47,12 @@ class StateSpace:
         engine: str = "auto",
     ) -> None:
         self.timeline = inputs if isinstance(inputs, Timeline) else Timeline(inputs)
-        self.engine = choose_engine(engine, rates.device)
+        self.engine = choose_engine(engine, rates.device, form)
         self.form, self.dtype, self.series = form, rates.dtype, len(rates)
         working = torch.float64 if self.engine == "compiled" else rates.dtype
         columns = [rates, variances, torch.zeros_like(rates) if frequencies is None else frequencies]
         parameters = torch.stack([column.T for column in columns], 1).flatten(0, 1).to(working)
-        if is_cheap_to_read(parameters) and not parameters.detach().min() >= 0:
+        if is_readable(parameters) and not parameters.detach().min() >= 0:
             raise ValueError("Lengthscales and variances must be positive numbers; got a negative or NaN.")
         self._chain = Chain(form, parameters, self.timeline.steps.to(working), self.timeline.index)
         self._table: Tensor | None = None
@@ -88,7 +75,7 @@ class StateSpace:
 
     @property
     def _backend(self) -> Engine:
-        return _ENGINES[self.engine]
+        return ENGINES[self.engine]
 
     @property
     def chain(self) -> Chain:
@@ -173,8 +160,6 @@ class StateSpace:
     ) -> tuple[StateSpace, Tensor, Tensor]:
         """New inputs are missing points: append them, and give every gap infinite noise."""
         gaps = data.isnan().reshape(-1, *data.shape[-2:])
-        if len(gaps) > 1 and is_readable(gaps) and not bool((gaps == gaps[0]).all()):
-            raise ValueError("Data sets that are smoothed together must have the same gaps.")
         noise, data = torch.where(gaps[0], math.inf, data.new_ones(()) * noise), data.nan_to_num(0.0)
         if new is None:
             return self, data, noise
@@ -189,10 +174,39 @@ class StateSpace:
             torch.nn.functional.pad(noise, rows, value=math.inf),
         )
 
+    def _side_by_side(
+        self, data: Tensor, noise: Tensor | float, new: Tensor | None
+    ) -> tuple[StateSpace, Tensor, Tensor, Tensor | None] | None:
+        """If the data sets may differ in their gaps: the same problem, with each set as further series."""
+        gaps = data.isnan().reshape(-1, *data.shape[-2:])
+        if len(gaps) == 1 or (is_readable(gaps) and bool((gaps == gaps[0]).all())):
+            return None
+
+        def tiled(values: Tensor) -> Tensor:
+            return values.tile(len(gaps)) if values.dim() == 2 and values.shape[1] > 1 else values
+
+        timeline = self.timeline if self.timeline.inputs.shape[1] == 1 else tiled(self.timeline.inputs)
+        rates, variances, frequencies = (part.repeat(len(gaps), 1) for part in self.parameters)
+        process = StateSpace(timeline, self.form, rates, variances, frequencies, self.engine)
+        noise = tiled(torch.atleast_2d(data.new_ones(()) * noise))
+        return (
+            process,
+            data.reshape(gaps.shape).transpose(0, 1).flatten(1),
+            noise,
+            new if new is None else tiled(new),
+        )
+
     def predict(
         self, data: Tensor, noise: Tensor | float, new_inputs: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The noise-free posterior mean and variance, at the new inputs or else at the data's."""
+        """The noise-free posterior mean and variance, at the new inputs or else at the data's.
+
+        Data sets with the same gaps share one variance. Otherwise it has the mean's shape.
+        """
+        if separate := self._side_by_side(data, noise, new_inputs):
+            found = separate[0].predict(*separate[1:])
+            mean, variance = (each.unflatten(1, (*data.shape[:-2], -1)).movedim(0, -2) for each in found)
+            return mean, variance
         process, values, noise = self._extended(data, noise, new_inputs)
         factor, start = process.factor(noise), 0 if new_inputs is None else len(self.timeline)
         return factor.smooth(values)[..., start:, :], factor.variance()[start:]
@@ -206,6 +220,11 @@ class StateSpace:
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """``[count, n, B]`` joint noise-free draws by Matheron's rule; data is one set or ``count``."""
+        if separate := self._side_by_side(data, noise, new_inputs):
+            if data.shape[:-2] != (count,):
+                raise ValueError(f"For {count} draws, pass one data set or {count}; got {list(data.shape)}.")
+            drawn = separate[0].sample_posterior(separate[1], separate[2], 1, separate[3], generator)
+            return drawn[0].unflatten(1, (count, -1)).transpose(0, 1)
         process, values, noise = self._extended(data, noise, new_inputs)
         prior = process.sample(count, generator)
         white = normal(prior.shape, prior, generator)

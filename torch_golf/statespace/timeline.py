@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.tracking import is_cheap_to_read, is_tracked, is_transforming
+from ..linalg.tracking import is_readable, is_tracked, is_transforming
 
 _PROBE = 64  # steps inspected before paying for a sort to find the distinct ones
 _KEPT_ORDERS = 4
@@ -18,15 +18,14 @@ _ORDERS: dict[object, np.ndarray] = {}
 class Timeline:
     """Inputs ``[n]``, or ``[n, B]`` if each series has its own. They may be unsorted or repeat.
 
-    On the CPU, sorted inputs are not moved and equal steps share a transition. Elsewhere those
-    checks would synchronise with the host, so they are skipped.
+    Sorted inputs are not moved, and even steps share one transition. On the CPU so do any equal steps.
     """
 
     def __init__(self, inputs: Tensor) -> None:
         if inputs.dim() not in (1, 2) or len(inputs) == 0:
             raise ValueError(f"Inputs must have shape [n] or [n, series], n > 0; got {list(inputs.shape)}.")
         self.inputs = inputs = inputs.reshape(len(inputs), -1)
-        inspect = is_cheap_to_read(inputs)
+        inspect = is_readable(inputs)
         if not inputs.is_floating_point():  # even a float64 would round nanoseconds since 1970
             inputs = (inputs - inputs[:1]).double()
         elif inputs.is_cpu:
@@ -44,7 +43,7 @@ class Timeline:
         if inspect and not (steps.requires_grad or is_tracked(steps)):
             if low == high:
                 steps = steps[:1, :1]
-            elif steps.shape[1] == 1 and len(steps[:_PROBE].unique()) <= _PROBE // 4 < len(steps) <= 100_000:
+            elif steps.is_cpu and steps.shape[1] == 1 and _has_few_values(steps):
                 distinct, self.index = steps[:, 0].unique(return_inverse=True)
                 steps = distinct[:, None]
         self.steps = steps
@@ -67,13 +66,17 @@ class Timeline:
 
 
 def _extremes(steps: Tensor) -> tuple[float, float]:
-    low, high = steps.detach().aminmax()
-    return float(low), float(high)
+    low, high = torch.stack(steps.detach().aminmax()).tolist()  # one wait for the device
+    return low, high
+
+
+def _has_few_values(steps: Tensor) -> bool:
+    return len(steps[:_PROBE].unique()) <= _PROBE // 4 < len(steps) <= 100_000
 
 
 def _order(inputs: Tensor) -> Tensor:
     """Training sorts the same inputs at every step, so recent orders are tried first."""
-    if not is_cheap_to_read(inputs) or is_transforming():
+    if not (inputs.is_cpu and is_readable(inputs)) or is_transforming():
         return inputs.argsort(dim=0, stable=True)
     key = (inputs.shape, inputs[:_PROBE].numpy().tobytes())
     known = _ORDERS.pop(key, None)

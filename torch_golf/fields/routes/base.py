@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...errors import ApproximationWarning
 from ...linalg.random import as_generator
-from ...linalg.tracking import is_cheap_to_read
+from ...linalg.tracking import is_readable
 from ..latents import Latents
 
 PROBES = 16  # behind an estimated log determinant
@@ -31,7 +31,7 @@ def spread(columns: Tensor, index: Tensor, size: int) -> Tensor:
 
 
 def unless_nan(result: Tensor) -> Tensor:
-    if is_cheap_to_read(result) and bool(result.detach().sum().isnan()):
+    if is_readable(result) and bool(result.detach().sum().isnan()):
         raise NotPSDError(
             "The result is NaN: the covariance is singular (add noise), or the data holds NaN "
             "(use torch_golf.ExactMarginalLogLikelihood for targets with gaps)."

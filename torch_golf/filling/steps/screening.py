@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
 from ...containers import Labelled, unlabel
@@ -20,11 +21,26 @@ from .reach import within_reach
 _USUAL_CODES = {-32768, -32767, -99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 9999, 99999, 32767, 65535}
 
 
-def label(data: Any, lazy: bool = False) -> Labelled:
+def usable_device(name: torch.device | str) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:200]
+        raise ValueError(
+            f"The device {str(name)!r} cannot hold float64 tensors here ({reason}). "
+            "Leave it out to use the CPU."
+        ) from None
+
+
+def label(data: Any, lazy: bool = False, device: torch.device | str | None = None) -> Labelled:
     """A Dask array stays one only if ``lazy``."""
+    device = None if device is None else usable_device(device)
+    if lazy and device is not None and device.type != "cpu":
+        raise ValueError("A tiled fill runs on CPUs. Leave out the device, or fill the data in one piece.")
     if not lazy and hasattr(data, "shape"):  # before a file's contents are read
         require_room_to_fill(int(np.prod(data.shape, dtype=float)))
-    return unlabel(data if lazy or getattr(data, "chunks", None) is None else data.compute())
+    labelled = unlabel(data if lazy or getattr(data, "chunks", None) is None else data.compute())
+    return labelled if device is None else replace(labelled, device=device)
 
 
 def without_codes(data: Labelled, missing: float | Sequence[float] | None) -> Any:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...errors import check_choice
 from ...fields.orthogonal import OrthogonalField
-from ...linalg.neighbours import NeighbourPreconditioner, coarse_to_fine
+from ...linalg.neighbours import NeighbourPreconditioner, StagedPreconditioner, coarse_to_fine
 from ...linalg.pcg import Map
 from ...statespace.form import matern_form
 from ..correlations import ranks_for
@@ -38,10 +38,12 @@ def _neighbour_preconditioner(field: OrthogonalField, data: Data, cells: Tensor)
         axis.shape[1] == 1 and bool((step >= 0).all() | (step <= 0).all())
         for axis, step in zip(axes, steps, strict=True)
     )
-    if not ordered or not cells.is_cpu:
+    if not ordered:
         return None
     step = float(steps[0].abs().median()) if len(steps[0]) else 1.0
-    return NeighbourPreconditioner(lag_covariance(field, step), cells)
+    return (NeighbourPreconditioner if cells.is_cpu else StagedPreconditioner)(
+        lag_covariance(field, step), cells
+    )
 
 
 @dataclass(eq=False, kw_only=True)

@@ -21,13 +21,17 @@ _MAX_LEAP = 10.0  # an extrapolation may be this many times as long as the plain
 
 
 class Search(Generic[Tree]):
-    """L-BFGS over every `Parameter` that has a step, in any tree of parts."""
+    """L-BFGS over every `Parameter` that has a step, in any tree of parts.
+
+    The search itself stays on the host, since it branches on every number that it computes.
+    """
 
     def __init__(self, start: Tree) -> None:
         self._start = start
         free = [each.value for each in leaves(start, Parameter) if each.step is not None]
         self._sizes = [value.numel() for value in free]
-        self.position = free[0].new_zeros(sum(self._sizes)).requires_grad_()
+        self._device = free[0].device
+        self.position = free[0].new_zeros(sum(self._sizes), device="cpu").requires_grad_()
         self._optimiser = torch.optim.LBFGS(
             [self.position], max_iter=1, max_eval=12, history_size=30, line_search_fn="strong_wolfe",
             tolerance_grad=1e-12, tolerance_change=1e-14,
@@ -36,7 +40,7 @@ class Search(Generic[Tree]):
         self.loss = math.inf  # where the last search ended
 
     def _at(self, position: Tensor) -> Tree:
-        moves = iter(position.split(self._sizes))
+        moves = iter(position.to(self._device).split(self._sizes))
 
         def moved(start: Parameter) -> Parameter:
             if start.step is None:
@@ -74,7 +78,7 @@ class Search(Generic[Tree]):
                 self.evaluations += 1
                 try:
                     with torch.enable_grad():
-                        value = loss(self._at(self.position))
+                        value = loss(self._at(self.position)).cpu()
                         (gradient,) = torch.autograd.grad(value, self.position)
                 except torch.linalg.LinAlgError:
                     if not last:

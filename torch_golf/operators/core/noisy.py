@@ -8,7 +8,7 @@ import torch
 from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from ...linalg.tracking import is_cheap_to_read
+from ...linalg.tracking import is_readable
 from .submatrix import StructuredOperator
 
 
@@ -47,7 +47,7 @@ class NoisyOperator(StructuredOperator):
         return super().mul(other)
 
     def _mul_constant(self, other: Tensor) -> Any:
-        if is_cheap_to_read(other) and bool((other < 0).any()):
+        if is_readable(other) and bool((other < 0).any()):
             return LinearOperator._mul_constant(
                 self._expand_batch(torch.broadcast_shapes(self.batch_shape, other.shape)), other
             )

@@ -31,13 +31,26 @@ def _stationary_start(chain: Chain, zeros: int = 0) -> Tensor:
     return (torch.tensor(weights, dtype=like.dtype, device=like.device) @ chain.variances)[None]
 
 
-def _linear(step: Callable[..., Any], chain: Chain, *inputs: Tensor, reverse: bool = False) -> Tensor:
-    sides, n, _, series = inputs[-1].shape
-    start = chain.rows.new_zeros(sides, state_size(chain.form), series)
-    return recur(step, chain.form, start, [chain.rows[None], *inputs], n, chain.index, reverse)[1][:, :, 0]
-
-
 class CompiledEngine:
+    def _outputs(
+        self,
+        step: Callable[..., Any],
+        chain: Chain,
+        start: Tensor,
+        inputs: list[Tensor],
+        n: int,
+        reverse: bool = False,
+    ) -> Tensor:
+        """Of a function of `steps` whose first input is the chain's table."""
+        return recur(step, chain.form, start, [chain.rows[None], *inputs], n, chain.index, reverse)[1]
+
+    def _linear(
+        self, step: Callable[..., Any], chain: Chain, *inputs: Tensor, reverse: bool = False
+    ) -> Tensor:
+        sides, n, _, series = inputs[-1].shape
+        start = chain.rows.new_zeros(sides, state_size(chain.form), series)
+        return self._outputs(step, chain, start, list(inputs), n, reverse)[:, :, 0]
+
     def tabulate(self, chain: Chain) -> Tensor:
         start = chain.parameters.new_zeros(1, 0, chain.parameters.shape[1])
         inputs = [chain.steps[None, :, None], chain.parameters[None, None]]
@@ -59,25 +72,25 @@ class CompiledEngine:
         return quad, logdet + product.detach().log(), count
 
     def gains(self, chain: Chain, noise: Tensor, length: int) -> Tensor:
-        inputs = [chain.rows[None], noise[None, :, None]]
-        return recur(steps.gains, chain.form, _stationary_start(chain), inputs, length, chain.index)[1][0]
+        return self._outputs(steps.gains, chain, _stationary_start(chain), [noise[None, :, None]], length)[0]
 
     def innovations(self, chain: Chain, gains: Tensor, data: Tensor, invert: bool = False) -> Tensor:
-        return _linear(steps.colour if invert else steps.innovations, chain, gains[None], data[:, :, None])
+        return self._linear(
+            steps.colour if invert else steps.innovations, chain, gains[None], data[:, :, None]
+        )
 
     def look_back(self, chain: Chain, gains: Tensor, innovations: Tensor, solve: bool) -> Tensor:
         step = steps.solve if solve else steps.look_back
-        return _linear(step, chain, gains[None], innovations[:, :, None], reverse=True)
+        return self._linear(step, chain, gains[None], innovations[:, :, None], reverse=True)
 
     def variance(self, chain: Chain, gains: Tensor) -> Tensor:
         start = torch.zeros_like(_stationary_start(chain))
-        inputs = [chain.rows[None], gains[None]]
-        return recur(steps.variance, chain.form, start, inputs, len(gains), chain.index, True)[1][0, :, 0]
+        return self._outputs(steps.variance, chain, start, [gains[None]], len(gains), True)[0, :, 0]
 
     def matmul(self, chain: Chain, data: Tensor) -> Tensor:
         inputs = (chain.parameters[None, None], data[:, :, None])
-        lower = _linear(steps.lower_product, chain, *inputs)
-        return _linear(steps.upper_product, chain, *inputs, lower[:, :, None], reverse=True)
+        lower = self._linear(steps.lower_product, chain, *inputs)
+        return self._linear(steps.upper_product, chain, *inputs, lower[:, :, None], reverse=True)
 
     def propagate(self, chain: Chain, shocks: Tensor) -> Tensor:
-        return _linear(steps.propagate, chain, shocks)
+        return self._linear(steps.propagate, chain, shocks)

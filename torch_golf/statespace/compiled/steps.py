@@ -20,7 +20,7 @@ def triangle(size: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(size) for j in range(i, size)]
 
 
-def _square(size: int, upper: Vector) -> list[Vector]:
+def square(size: int, upper: Vector) -> list[Vector]:
     entries = dict(zip(triangle(size), upper, strict=True))
     return [[entries[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
 
@@ -45,8 +45,8 @@ def _sandwich(form: Form, row: Vector, matrix: list[Vector], transpose: bool = F
 def _update(form: Form, upper: Vector, row: Vector, noise: Scalar) -> tuple[Vector, Vector, Scalar]:
     """The filtered covariance, the state's covariance with the process, the innovation variance."""
     size = state_size(form)
-    moved, added = _sandwich(form, row, _square(size, upper)), process_noise(form, row)
-    predicted = _square(size, [moved[i][j] + added[i][j] for i, j in triangle(size)])
+    moved, added = _sandwich(form, row, square(size, upper)), process_noise(form, row)
+    predicted = square(size, [moved[i][j] + added[i][j] for i, j in triangle(size)])
     cross = [_observe(form, line) for line in predicted]
     spread = _observe(form, cross) + noise
     return [predicted[i][j] - cross[i] * cross[j] * (1.0 / spread) for i, j in triangle(size)], cross, spread
@@ -85,6 +85,18 @@ def gains(ops: Any, form: Form, carry: Vector, row: Vector, noise: Vector) -> Re
     return upper, [*cross, 1.0 / spread, share]
 
 
+def lengthen(ops: Any, form: Form, carry: Vector, row: Vector, noise: Vector) -> Result:
+    """A `Stretch` of `gains`, one step longer. It is the move's columns, the spread and the information."""
+    size, count = state_size(form), len(triangle(state_size(form)))
+    upper, cross, spread = _update(form, carry[-2 * count : -count], row, noise[0])
+    moved = [advance(form, row, carry[k * size : (k + 1) * size]) for k in range(size)]
+    seen = [_observe(form, column) for column in moved]
+    weighted = [each * (1.0 / spread) for each in seen]
+    move = [moved[k][i] - cross[i] * weighted[k] for k in range(size) for i in range(size)]
+    pairs = zip(carry[-count:], triangle(size), strict=True)
+    return [*move, *upper, *(entry + seen[i] * weighted[j] for entry, (i, j) in pairs)], []
+
+
 def innovations(ops: Any, form: Form, carry: Vector, row: Vector, gain: Vector, y: Vector) -> Result:
     mean = advance(form, row, carry)
     error = y[0] - _observe(form, mean)
@@ -111,14 +123,14 @@ def variance(ops: Any, form: Form, carry: Vector, row: Vector, gain: Vector) -> 
     """The modified Bryson-Frazier smoother, which inverts no covariance."""
     size = state_size(form)
     *cross, precision, share = gain
-    information = _square(size, carry)
+    information = square(size, carry)
     pulled = [_dot(line, cross) for line in information]
     explained = _dot(cross, pulled)
     h = _push(form, [0.0] * size, 1.0)
     own = 1.0 + precision * explained
     change = [h[i] * h[j] * own - h[i] * pulled[j] - h[j] * pulled[i] for i, j in triangle(size)]
     updated = [entry + precision * delta for entry, delta in zip(carry, change, strict=True)]
-    moved = _sandwich(form, row, _square(size, updated), True)
+    moved = _sandwich(form, row, square(size, updated), True)
     return [moved[i][j] for i, j in triangle(size)], [share * (_observe(form, cross) - share * explained)]
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..form import discretise, readout, state_size
-from ..interface import Chain
+from ..interface import Chain, apart
 from ..matrices import TensorOps, noise_matrices, stationary_matrices, transition_matrices
 from .prefix import Element, in_runs, kalman_filter, linear_states, observe
 from .small import product, transpose
@@ -60,10 +60,7 @@ class ScanEngine:
 
     def likelihood(self, chain: Chain, noise: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sides, n, series = data.shape
-        chain = replace(chain, table=self.tabulate(chain))
-        if sides > 1:  # each may have its own gaps, so each needs its own gains
-            chain = replace(chain, table=chain.rows.tile(sides), parameters=chain.parameters.tile(sides))
-            noise, data = noise.tile(sides), data.transpose(0, 1).reshape(1, n, -1)
+        chain, noise, data = apart(replace(chain, table=self.tabulate(chain)), noise, data)
         missing = data[0].isnan() | noise.isinf()
         found = _filter(chain, _finite(chain, noise, missing), torch.where(missing, 0.0, data)[None])
         seen = in_runs((~missing).to(data.dtype), n, 0.0)
