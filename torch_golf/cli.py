@@ -58,21 +58,20 @@ def _circular(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> 
 
 
 _SHARED = [
-    click.argument("path", metavar="INPUT"),
-    click.option(
-        "--var", multiple=True, metavar="NAME", help="The NetCDF variable, or a CSV column, to fill."
-    ),
+    click.argument("path", metavar="INPUT...", nargs=-1, required=True),
+    click.option("--var", multiple=True, metavar="NAME", help="A variable or a column to fill. Repeatable."),
     click.option(
         "--missing",
         multiple=True,
-        metavar="VALUE",
-        help="A value that marks a gap, such as -9999. Repeatable.",
+        metavar="[NAME=]VALUE",
+        help="A value that marks a gap, such as -9999, in all series or in one. Repeatable.",
     ),
     click.option(
         "--mask",
         metavar="NAME",
-        help="A NetCDF variable that is non-zero where gaps are to be filled, or 'all'.",
+        help="Grids: the gaps to fill: 'all', 'scene', 'holes', or a variable or file that marks them.",
     ),
+    click.option("--not-classes", is_flag=True, help="Grids: fill values that look like classes as numbers."),
     click.option(
         "--transform", type=click.Choice(["log", "sqrt", "none"]), help="By default the auto model chooses."
     ),
@@ -121,23 +120,28 @@ _SHARED = [
     click.option("--seed", default=0, show_default=True),
     click.option("--plot", metavar="FILE.png", help="Also write a picture."),
     click.option(
-        "--time", multiple=True, metavar="COLUMN", help="CSV: the column(s) that place the rows, or 'none'."
+        "--time",
+        multiple=True,
+        metavar="COLUMN",
+        help="Tables: the column(s) that place the rows, or 'none'.",
     ),
     click.option(
         "--series",
         multiple=True,
         metavar="COLUMN",
-        help="CSV: the column(s) that name a long table's series, or 'none'.",
+        help="Tables: the column(s) that name a long table's series, or 'none'.",
     ),
     click.option(
         "--inputs",
         multiple=True,
         metavar="COLUMN",
-        help="CSV: a coordinate of the sites. Repeatable. Longitude and latitude are found by name.",
+        help="Tables: a coordinate of the sites. Repeatable. Longitude and latitude are found by name.",
     ),
+    click.option("--add-rows", is_flag=True, help="Tables: add the rows that a regular series lacks."),
+    click.option("--sheet", metavar="NAME", help="Workbooks: the sheet to fill."),
     click.option("--separator", metavar="CHAR", help="CSV: the field separator, 'tab' or 'space'."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark."),
-    click.option("--day-first/--month-first", default=None, help="CSV: how to read 01/02/2024."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark."),
+    click.option("--day-first/--month-first", default=None, help="Tables: how to read 01/02/2024."),
     click.option("--encoding", metavar="NAME", help="CSV: the text encoding."),
 ]
 
@@ -171,7 +175,14 @@ def _plainly() -> Iterator[None]:
     previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # unwinding removes partial files
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+            said: set[str] = set()
+
+            def once(message: Any, *_: Any, **__: Any) -> None:
+                if str(message) not in said:
+                    said.add(str(message))
+                    _say(f"Warning: {message}")
+
+            warnings.showwarning = once
             yield
     except KeyboardInterrupt:
         _say("Interrupted. Nothing was written.")
@@ -180,11 +191,11 @@ def _plainly() -> Iterator[None]:
         if os.environ.get("TORCH_GOLF_DEBUG") or isinstance(error, click.ClickException):
             raise
         expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
-        message = (
-            str(error)
-            if expected
-            else f"{type(error).__name__}: {error} Set TORCH_GOLF_DEBUG=1 for a traceback."
+        unforeseen = (
+            f"torch_golf met something that it does not handle ({error!r}), and wrote nothing. --dry-run "
+            "shows how the input is read, and TORCH_GOLF_DEBUG=1 gives a traceback to report."
         )
+        message = str(error) if expected else unforeseen
         raise click.ClickException(" ".join(message.encode(errors="replace").decode().split())) from None
     finally:
         signal.signal(signal.SIGTERM, previous)
@@ -197,7 +208,12 @@ def main() -> None:
 
 
 @main.command()
-@click.option("-o", "--output", metavar="FILE", help="Where to write, in the input's format.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="Where to write, in the input's format; for several files, a folder.",
+)
 @click.option("--model", type=_MODELS, default="auto", show_default=True)
 @_shared
 @click.option(
@@ -214,6 +230,8 @@ def main() -> None:
     "--grid", type=click.IntRange(2), metavar="CELLS", help="Along the map's longer side. Default: 200."
 )
 @click.option("--at", metavar="FILE", help="The map's places instead: a CSV's rows, or a NetCDF file's grid.")
+@click.option("--keep-type", is_flag=True, help="Round the fills into integers and packing, as stored.")
+@click.option("--dry-run", is_flag=True, help="Say how the input is read, and stop.")
 @click.option("--save-model", metavar="FILE", help="Save the fitted model.")
 @click.option("--load-model", metavar="FILE", help="Fill with a saved model instead of fitting one.")
 @click.option("--checkpoint", metavar="FILE", help="LMC and BCKL: save progress here, and resume from it.")
@@ -225,7 +243,7 @@ def main() -> None:
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Fill the tiles on a dask.distributed cluster.")
 def fill(
-    path: str,
+    path: tuple[str, ...],
     output: str | None,
     model: Any,
     settings: tuple[str, ...],
@@ -233,18 +251,20 @@ def fill(
     checkpoint: str | None,
     **options: Any,
 ) -> None:
-    """Fill a NetCDF, Zarr, GeoTIFF, NPY, CSV or TSV file.
+    """Fill a NetCDF, Zarr, GeoTIFF, NPY, CSV, Excel or Parquet file.
 
+    Several files, a folder or a pattern are filled together along time.
     A NetCDF or Zarr output holds NAME, NAME_std, NAME_lower, NAME_upper and the flag NAME_filled.
     Other formats get a second file, ending in _std, with the standard deviations.
     """
     with _plainly():
         from .files import check_writable
         from .io import fill_file
-        from .models import load
 
         options |= _settings(settings) | ({"checkpoint": checkpoint} if checkpoint else {})
-        if load_model is not None:
+        if load_model is not None and not options["dry_run"]:
+            from .models import load
+
             for target in filter(None, (output, options["map"], options["save_model"])):
                 check_writable(target, [load_model])
             model = load(load_model)
@@ -257,7 +277,9 @@ def fill(
 )
 @_shared
 @click.option("--share", default=0.1, show_default=True, help="Of the observed cells to hide.")
-def validate(path: str, models: tuple[str, ...], settings: tuple[str, ...], **options: Any) -> None:
+def validate(
+    path: tuple[str, ...], models: tuple[str, ...], settings: tuple[str, ...], **options: Any
+) -> None:
     """Hide observed cells in patches like the real gaps, fill them, and print the scores."""
     with _plainly():
         from .io import validate_file

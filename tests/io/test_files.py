@@ -11,16 +11,11 @@ from click.testing import CliRunner
 import torch_golf as tg
 from tests.filling.test_fill import cloudy, scene, smooth
 from torch_golf.cli import main
-from torch_golf.io import geotiff, netcdf
+from torch_golf.io.grids import datasets, geotiff
 from torch_golf.io.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 QUICK = ["--option", "max_steps=1"]
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def run(*arguments):
@@ -77,7 +72,7 @@ def test_netcdf_conventions_for_gaps(variant, tmp_path):
         )
         options = {"encoding": {"t": {"_FillValue": None}}}
     stored.to_netcdf("in.nc", **options)
-    source = netcdf.read(tmp_path / "in.nc", ReadOptions())
+    source = datasets.read(tmp_path / "in.nc", ReadOptions())
     np.testing.assert_allclose(source.data, data)
     source.close()
 
@@ -174,7 +169,7 @@ def test_bad_files_get_one_line_and_write_nothing(arguments, message, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     done = run("fill", *arguments.split())
     assert done.exit_code == 1
-    (line,) = (line for line in done.stderr.splitlines() if not line.startswith("Variable:"))
+    (line,) = (line for line in done.stderr.splitlines() if not line.startswith(("Variable:", "Gaps:")))
     assert message in line
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 

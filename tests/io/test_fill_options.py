@@ -13,11 +13,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 QUICK = ["--option", "max_steps=1", "--no-check"]
 
 
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def test_a_table():
     helper = hourly(wander(150, 2))
     table = pd.DataFrame(

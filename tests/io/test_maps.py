@@ -17,11 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 OPTIONS = ["--no-check", "--option", "nu=0.5", "--option", "anisotropy=false", "--option", "max_steps=4"]
 
 
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def test_from_points_to_a_map():
     table = gauges()[0].sort_values("Lat")
     table.to_csv("in.csv", index=False)

@@ -7,7 +7,7 @@ from tests.filling.test_fill import table
 from torch_golf.io import tables
 from torch_golf.io.options import ReadOptions
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning", "ignore:.*rows are absent")
 CLEAN = "date,café,b\n2024-01-12,1.5,1200.25\n2024-01-13,,-3\n2024-01-15,2.25,\n2024-01-16,4,7.5\n"
 EXPECTED = pd.DataFrame(
     {"café": [1.5, np.nan, 2.25, 4], "b": [1200.25, -3, np.nan, 7.5]},
@@ -126,10 +126,8 @@ def test_a_long_table_gives_the_wide_result_in_its_own_order(tmp_path):
     long = gappy.melt(var_name="station", ignore_index=False).sample(frac=1, random_state=0)
     long.to_csv(tmp_path / "in.csv")
     tg.fill_file(tmp_path / "in.csv", tmp_path / "out.csv", max_steps=2)
-    found, expected = (
-        pd.read_csv(tmp_path / "out.csv", parse_dates=["when"]),
-        tg.fill(gappy, max_steps=2).filled,
-    )
+    found = pd.read_csv(tmp_path / "out.csv", parse_dates=["when"])
+    expected = tg.fill(gappy, max_steps=2).filled
     assert list(found.station) == list(long.station)
     np.testing.assert_allclose(
         found.value, [expected.at[row.when, row.station] for row in found.itertuples()], rtol=1e-6

@@ -1,14 +1,15 @@
+import json
 from pathlib import Path
 
 import gpytorch
 import pytest
 import torch
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 
 import torch_golf as tg
 from tests import oracle
 from tests.models.likelihood.test_orthogonal import field
-from torch_golf import files
+from torch_golf import tensor_files as files
 from torch_golf.infer.chains import Lengths
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
@@ -19,10 +20,8 @@ SAMPLED = [tg.LMC, tg.BCKL, tg.BayesianGOLF, tg.CoxProcess]
 @pytest.mark.parametrize("name", ["GOLF", "GPPCA", "OILMM", "LMC", "BCKL", "BayesianGOLF", "CoxProcess"])
 def test_files_of_format_1_open_whole(name):
     """The fixtures stand for users' files: never regenerate them."""
-    model, expected = (
-        tg.load(FIXTURES / "format1" / f"{name}.safetensors"),
-        load_file(FIXTURES / "format1" / "predictions.safetensors"),
-    )
+    model = tg.load(FIXTURES / "format1" / f"{name}.safetensors")
+    expected = load_file(FIXTURES / "format1" / "predictions.safetensors")
     assert type(model).__name__ == name
     found = model.predict()
     oracle.close(torch.stack([found.filled, found.filled_variance, found.mean]), expected[name], 1e-6)
@@ -88,6 +87,22 @@ def test_a_finished_checkpoint_of_format_1_gives_its_result_under_its_own_defaul
         model = tg.BCKL(warmup=3, keep=2, checkpoint=tmp_path / "run").fit(given["/values"], given["/inputs"])
     assert model.report["draws"] == 4
     assert torch.equal(model._state["mean.signal"], tensors["record.mean.signal"])
+
+
+@pytest.mark.parametrize("name", ["GOLF", "OILMM", "LMC", "BCKL"])
+def test_a_part_of_format_1_that_is_lost_gives_no_bare_error_later(name, tmp_path):
+    tensors, header = files.read_tensors(FIXTURES / "format1" / f"{name}.safetensors", "model")
+    refused = 0
+    for lost in tensors:
+        kept = {key: value for key, value in tensors.items() if key != lost}
+        save_file(kept, tmp_path / "model", {"torch_golf": json.dumps(header)})
+        try:
+            model = tg.load(tmp_path / "model")
+        except ValueError as error:
+            refused += "model is damaged" in str(error)
+        else:
+            model.predict()
+    assert refused > 5
 
 
 def test_newer_truncated_and_pickled_files_are_refused(tmp_path, monkeypatch):

@@ -45,7 +45,9 @@ class Axis:
         """Whether it is an even round of longitudes."""
         if self.role != "longitude" or self.points is None or len(self.points) < 8:
             return False
-        return bool(np.allclose(np.diff(np.sort(self.points)), 360 / len(self.points), rtol=0.01))
+        steps = np.abs(np.diff(self.points))
+        # A grid that ends on its first meridian again is only one step too long.
+        return any(np.allclose(steps, 360 / count, rtol=0.01) for count in (len(steps), len(steps) + 1))
 
     @property
     def is_absolute(self) -> bool:
@@ -59,6 +61,18 @@ def _snapped(points: np.ndarray) -> np.ndarray:
     """Coordinates stored in float32 jitter; treat a grid that is even to 1% of a step as even."""
     even = np.linspace(points[0], points[-1], len(points))
     return even if len(points) > 2 and np.abs(points - even).max() < 0.01 * abs(even[1] - even[0]) else points
+
+
+def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """Those that run over the date line or through Greenwich go on as if they had not jumped."""
+    onward = np.unwrap(longitudes, period=360)
+    steps = np.diff(onward)
+    is_run = ((steps > 0).all() or (steps < 0).all()) and np.ptp(onward) <= 360
+    return (
+        onward
+        if is_run and np.ptp(longitudes) <= 360 and len(set(np.sign(np.diff(longitudes)))) > 1
+        else longitudes
+    )
 
 
 def _day_of(moment: Any) -> float | None:
@@ -107,12 +121,13 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
             f"The coordinate {name or 'index'!r} has missing values, so those rows have no position. "
             "Drop them."
         )
+    role = role_of(name, attrs)
     return Axis(
         name,
-        _snapped(points),
+        _snapped(_unwrapped(points) if role == "longitude" else points),
         labels,
         is_time,
         in_days=in_days,
         origin=None if origin is None else float(origin),
-        role=role_of(name, attrs),
+        role=role,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
 
 from ..errors import DataWarning
@@ -29,7 +29,7 @@ class Labelled:
     axes: tuple[Axis, ...]
     wrap: Callable[[Any, bool], Any]
     original: Any
-    device: torch.device
+    device: Any  # where the model runs
     is_table: bool = False
     meanings: tuple[Meaning, ...] = (Meaning(""),)  # of each column of a table, or of the whole array
     sites: Sites | None = None
@@ -75,7 +75,7 @@ def _from_data_array(data: xr.DataArray) -> Labelled:
         tuple(axes),
         wrap,
         data,
-        torch.device("cpu"),
+        "cpu",
         False,
         (meaning_of(data.name, data.attrs, data.encoding),),
     )
@@ -130,7 +130,7 @@ def _from_frame(data: pd.DataFrame) -> Labelled:
         axes,
         wrap,
         data,
-        torch.device("cpu"),
+        "cpu",
         True,
         tuple(meaning_of(name, data.attrs) for name in data.columns[numeric]),
     )
@@ -151,7 +151,8 @@ def unlabel(data: Any) -> Labelled:
         return replace(
             table, wrap=lambda *each: table.wrap(*each).iloc[:, 0].rename(data.name), original=data
         )
-    if isinstance(data, torch.Tensor):
+    torch = sys.modules.get("torch")  # reading a file does not import it
+    if torch is not None and isinstance(data, torch.Tensor):
         tensor = data.detach().cpu()
         values = _as_float((tensor.double() if tensor.is_floating_point() else tensor).numpy())
 
@@ -168,5 +169,5 @@ def unlabel(data: Any) -> Labelled:
         (Axis(None),) * array.ndim,
         lambda new, _: finish(_like(new, array.dtype)),
         array,
-        torch.device("cpu"),
+        "cpu",
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -126,7 +125,7 @@ def fill(
     *,
     inputs: Any = None,
     mask: Any = None,
-    missing: float | Sequence[float] | None = None,
+    missing: Any = None,
     transform: str | None = None,
     calibrate: bool | float = False,
     progress: bool | None = False,
@@ -152,7 +151,7 @@ def fill(
             names of columns that hold them. The automatic model finds longitude and latitude by itself.
         mask: true where gaps are to be filled. Default: everywhere, except cells of data with a time
             axis that were never observed.
-        missing: values that stand for a gap, such as -9999.
+        missing: values that stand for a gap, such as -9999; or a dict of those by column.
         transform: ``"log"`` or ``"sqrt"``, for positive data, or ``"none"``. By default ``"auto"`` chooses.
         calibrate: scale the error bars so that 95% intervals cover 95% of cells hidden from a second
             fit; or the factor to scale them by, as `validate` reports it.

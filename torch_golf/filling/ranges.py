@@ -22,7 +22,9 @@ _SIGNED = re.compile(
     r"^[uvw]\d*$|^t(air|soil|min|max|avg|mean|2m)?$"
 )
 _PERCENT = re.compile(r"%|percent|\bpct\b|^rh(um)?\b|relative humidity|^humidity$")
-_ANGLE = re.compile(r"direction|\bw?dir\b|^wd$|winddir|azimuth|bearing|heading")
+_ANGLE = re.compile(
+    r"direction|\bw?dir\d*\b|^wd\d*\b|^mwd$|wi?nd?dir|azimuth|bearing|heading|aspect|richtung"
+)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -51,7 +50,7 @@ def validate(
     share: float = 0.1,
     inputs: Any = None,
     mask: Any = None,
-    missing: float | Sequence[float] | None = None,
+    missing: Any = None,
     transform: str | None = None,
     plot: PathLike | None = None,
     progress: bool | None = False,

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..files import check_writable, prefixed, read_tensors, under, write_tensors
+from ..files import check_writable
+from ..tensor_files import prefixed, read_tensors, under, write_tensors
 from .tuning import State
 
 _KEPT_NUMBERS = 2 * 10**7
@@ -51,10 +52,8 @@ def _accumulate(record: State, fields: State, count: int) -> None:
     """Welford's update of ``mean.*`` and ``variance.*``."""
     for name, value in fields.items():
         if count == 1:
-            record[f"mean.{name}"], record[f"variance.{name}"] = (
-                torch.zeros_like(value),
-                torch.zeros_like(value),
-            )
+            record[f"mean.{name}"] = torch.zeros_like(value)
+            record[f"variance.{name}"] = torch.zeros_like(value)
         change = value - record[f"mean.{name}"]
         record[f"mean.{name}"].add_(change, alpha=1 / count)
         record[f"variance.{name}"].mul_(1 - 1 / count).addcmul_(change, change, value=(count - 1) / count**2)

@@ -2,102 +2,74 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import fields
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..errors import DataWarning
 from ..files import PathLike, atomic, check_writable
-from ..filling import FillResult, fill, validate
-from ..filling.spatial.targets import GRID_SIZE, Targets
-from ..filling.steps.places import recognises
-from ..linalg.random import Seed
-from . import geotiff, maps, netcdf, npy, tables
-from .options import ReadOptions, Source
+from . import maps
+from .opening import Report, find_files, named_files, opened
+from .source import Filled, Source, listed
 
-_READERS = dict.fromkeys(netcdf.SUFFIXES, netcdf.read) | dict.fromkeys(tables.SUFFIXES, tables.read)
-_READERS |= {".tif": geotiff.read, ".tiff": geotiff.read, ".npy": npy.read}
-_APPLIES = {
-    netcdf.read: ("var", "mask", "tile", "covariates"),
-    tables.read: (
-        "var",
-        "encoding",
-        "separator",
-        "decimal",
-        "day_first",
-        "time",
-        "series",
-        "inputs",
-        "covariates",
-    ),
-}
+if TYPE_CHECKING:  # a dry run does not import torch
+    from ..linalg.random import Seed
+
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DEFAULT_TILE = 256
-
-Report = Callable[[str], None]
-
-
-def _covariate_files(covariates: Any) -> list[Path]:
-    given = covariates if isinstance(covariates, list | tuple) else [covariates]
-    named = [Path(each) for each in given if isinstance(each, str | Path)]
-    return [path for path in named if path.suffix.lower() in _READERS]
-
-
-def _covariates(options: dict[str, Any]) -> list[Any]:
-    """Those that are arrays or other files. The names of the input's own are left in ``options``."""
-    given = options.pop("covariates", None)
-    layers, names = [], []
-    for each in given if isinstance(given, list | tuple) else [] if given is None else [given]:
-        if _covariate_files(each):
-            with _opened(each, {}, None) as source:
-                layers += (
-                    [source.data[name] for name in source.data]
-                    if isinstance(source.data, pd.DataFrame)
-                    else [source.data]
-                )
-        elif isinstance(each, str):
-            names.append(each)
-        else:
-            layers.append(each)
-    options["covariates"] = tuple(names)
-    return layers
+# What GDAL keeps beside a file, and would apply to its replacement: after its name, and after its stem.
+_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux")
+_TIFF_SIDECARS = (".tfw", ".tifw", ".rrd", ".aux")
 
 
 @contextmanager
-def _opened(
-    path: PathLike, options: dict[str, Any], report: Report | None, models: Any = ()
+def _source(
+    paths: list[Path], single: bool, options: dict[str, Any], models: Sequence[Any], report: Report | None
 ) -> Iterator[Source]:
-    """Takes the reader's options out of ``options``."""
-    path = Path(path)
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}.")
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None or (path.is_dir() and reader is not netcdf.read):
-        raise ValueError(
-            f"Cannot read {path.name}: the formats are {', '.join(_READERS)}. Export or rename it."
-        )
-    layers = _covariates(options)
-    given: dict[str, Any] = {}
-    for field in (each for each in fields(ReadOptions) if each.name != "recognise"):
-        value = options.pop(field.name, None)
-        if value is not None and value != ():
-            if field.name != "missing" and field.name not in _APPLIES.get(reader, ()):
-                raise ValueError(f"--{field.name.replace('_', '-')} does not apply to a {path.suffix} file.")
-            given[field.name] = (
-                (value,) if field.default == () and not isinstance(value, list | tuple) else value
-            )
-    source = reader(path, ReadOptions(**given, recognise=any(map(recognises, models))))
-    if layers:
-        source.arguments["covariates"] = [*source.arguments.get("covariates", ()), *layers]
-    try:
-        if report is not None and source.notes:
-            report(" ".join(source.notes))
+    """Says how the input was read."""
+    recognise = any(each in ("auto", "kriging") for each in models)
+    if not all(isinstance(each, str) for each in models):
+        from ..filling.steps.places import recognises
+
+        recognise = any(map(recognises, models))
+    with ExitStack() as closing:
+        with warnings.catch_warnings(record=True) as caught:  # they make sense only after the notes
+            warnings.simplefilter("always", DataWarning)
+            source = closing.enter_context(opened(paths, single, options, recognise))
+        if report is not None:
+            report("\n".join(source.notes))
+        for each in caught:
+            warnings.warn(each.message, stacklevel=4)
         yield source
+
+
+def _remove_sidecars(target: Path, sources: Sequence[Any]) -> None:
+    stale = [target.with_name(target.name + each) for each in _SIDECARS]
+    others = {Path(each).resolve().with_suffix("") for each in sources}
+    if re.fullmatch(r"\.tiff?", target.suffix.lower()) and target.resolve().with_suffix("") not in others:
+        stale += [target.with_suffix(each) for each in _TIFF_SIDECARS]
+    for path in filter(Path.is_file, stale):
+        path.unlink()
+
+
+@contextmanager
+def _folder(path: Path | None) -> Iterator[None]:
+    """It is made if need be, and then removed again if nothing was written."""
+    if path is None or path.exists():
+        yield
+        return
+    check_writable(path)
+    path.mkdir()
+    try:
+        yield
     finally:
-        source.close()
+        with suppress(OSError):
+            path.rmdir()
 
 
 def _check_targets(targets: list[Any], sources: list[Any], plot: PathLike | None) -> None:
@@ -139,7 +111,7 @@ def _workers(scheduler: str | None, tiled: bool) -> Iterator[None]:
 
 
 def fill_file(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     output: PathLike | None,
     model: Any = "auto",
     seed: Seed = 0,
@@ -152,55 +124,78 @@ def fill_file(
     map: PathLike | None = None,
     at: PathLike | None = None,
     grid: int | None = None,
+    dry_run: bool = False,
     report: Report | None = None,
     **options: Any,
-) -> FillResult:
-    """Fill a NetCDF, Zarr, GeoTIFF, NPY or CSV file. Outputs appear whole or not at all.
+) -> Any:
+    """Fill a file; or a folder, pattern or list of files, into the folder ``output``.
 
     Takes the options of ``torch-golf fill`` by their long names, and those of `fill`.
-    ``report`` is called with lines that say how the file was read and what was written.
+    ``report`` is called with lines that say how the input was read and what was written. Outputs
+    appear whole or not at all.
+
+    Returns:
+        The `FillResult`; for several variables, a dict of those by name; and for a dry run, None.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
     if scheduler is not None and options.get("tile") is None:
         options["tile"] = _DEFAULT_TILE
-    _check_map(output, map, at, grid)
+    if not dry_run:
+        _check_map(output, map, at, grid)
     places = None if at is None else maps.read_places(Path(at))
-    sources = [path, *_covariate_files(options.get("covariates")), *filter(None, [at])]
+    paths, single = find_files(path)
+    if scheduler:  # workers have folders of their own
+        paths, output = [each.absolute() for each in paths], output and Path(output).absolute()
+    sources = [
+        *paths,
+        *named_files(options.get("covariates")),
+        *named_files(options.get("mask")),
+        *filter(None, [at]),
+    ]
     with (
-        _workers(scheduler, options.get("tile") is not None),
-        _opened(Path(path).absolute() if scheduler else path, options, report, [model]) as source,
+        _workers(None if dry_run else scheduler, options.get("tile") is not None),
+        _source(paths, single, options, [model], report) as source,
+        _folder(None if single or dry_run or not output else Path(output)),
     ):
-        targets = (
-            [] if output is None else source.outputs(Path(output).absolute() if scheduler else Path(output))
-        )
-        _check_targets([*targets, map, save_model, options.get("checkpoint")], sources, plot)
-        result = fill(source.data, model, seed, **source.arguments, **options)
+        if dry_run:
+            return None
+        from ..filling import fill
+
+        targets = source.outputs(Path(output)) if output else []
+        extras = [map, save_model, options.get("checkpoint")]
+        _check_targets([*targets, *extras], sources, plot)
+        if len(source.parts) > 1 and any([*extras, plot]):
+            raise ValueError(
+                "--plot, --map, --save-model and --checkpoint are for one variable. Give one --var."
+            )
+        results = {
+            part.name: fill(part.data, model, seed, **part.arguments, **options) for part in source.parts
+        }
+        shown = result = next(iter(results.values()))
         if save_model is not None and result.model is None:
             raise ValueError("The data is constant, so there is no model to save.")
         with ExitStack() as drafts:
-            shown = result
             if targets:
-                source.write(result, [drafts.enter_context(atomic(target)) for target in targets], level)
+                fills = [Filled(each, level) for each in results.values()]
+                source.write(fills, [drafts.enter_context(atomic(target)) for target in targets])
             if map is not None:
-                shown = (
-                    result.on_grid(grid or GRID_SIZE)
-                    if places is None
-                    else result.at(Targets.of(result._sites(), places).as_dataset())
-                )
+                shown = maps.predicted(result, places, grid)
                 maps.write_map(shown, drafts.enter_context(atomic(map)), Path(map).suffix.lower(), level)
             if plot is not None:
                 shown.plot(drafts.enter_context(atomic(plot)), plot_kind)
             if save_model is not None:
                 result.model.save(drafts.enter_context(atomic(save_model)))
+    for target in filter(None, (*targets, map)):
+        _remove_sidecars(Path(target), sources)
     if report is not None:
-        written = ", ".join(str(each) for each in (*targets, map, plot, save_model) if each is not None)
-        report(f"{result!r}\nWrote {written}.")
-    return result
+        lines = [f"{name}: {each!r}" if len(results) > 1 else repr(each) for name, each in results.items()]
+        report("\n".join([*lines, f"Wrote {listed(list(filter(None, (*targets, map, plot, save_model))))}."]))
+    return results if len(results) > 1 else result
 
 
 def validate_file(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     models: Any = "auto",
     seed: Seed = 0,
     *,
@@ -209,6 +204,12 @@ def validate_file(
     **options: Any,
 ) -> pd.DataFrame:
     """`validate` on a file, with the reading options of `fill_file`."""
-    _check_targets([], [path], plot)
-    with _opened(path, options, report, models if isinstance(models, list | tuple) else [models]) as source:
-        return validate(source.data, models, seed, plot=plot, **source.arguments, **options)
+    from ..filling import validate
+
+    paths, single = find_files(path)
+    _check_targets([], paths, plot)
+    compared = models if isinstance(models, list | tuple) else [models]
+    with _source(paths, single, options, compared, report) as source:
+        if len(source.parts) > 1:
+            raise ValueError("validate takes one variable at a time. Give one --var.")
+        return validate(source.data, models, seed, plot=plot, **source.parts[0].arguments, **options)

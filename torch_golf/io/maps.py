@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
-from ..filling import FillResult
-from .columns import decimal_marks, read_body, to_numbers
-from .delimited import read_sheet
 from .options import ReadOptions
-from .placing import row_times, site_clock
-from .tables import SUFFIXES, as_text
+from .tables.columns import read_body
+from .tables.delimited import as_text
+from .tables.numbers import Numbers
+from .tables.reading import FORMATS
+from .tables.times import find_clock
+
+if TYPE_CHECKING:
+    from ..filling import FillResult
 
 MAP_SUFFIXES = (".nc", ".csv")
 
 
 def _read_table(path: Path) -> pd.DataFrame:
-    sheet, options = read_sheet(path, None, None), ReadOptions()
+    options = ReadOptions()
+    sheet = FORMATS[path.suffix.lower()].read_sheet(path, options)
     body = read_body(sheet, options)
-    numeric = [column for column in body.columns if column.kind == "number"]
-    marks = decimal_marks(body, numeric, sheet.separator, None)
-    numbers = {column.place: to_numbers(body, column, marks[column.place]) for column in numeric}
-    columns: dict[str, Any] = {column.name: numbers[column.place] for column in numeric}
-    if clock := site_clock(body, numbers, options):
-        columns["time"] = row_times(body, clock, numbers, None).to_numpy()
+    numbers = Numbers(body, sheet.separator, options)
+    columns: dict[str, Any] = {
+        column.name: numbers[column] for column in body.columns if column.kind == "number"
+    }
+    if (clock := find_clock(body, numbers, options, guess=False)).roles:
+        columns["time"] = clock.times().to_numpy()
     return pd.DataFrame(columns, next((each.texts for each in body.columns if each.kind == "text"), None))
 
 
@@ -34,7 +38,7 @@ def read_places(path: Path) -> pd.DataFrame | xr.Dataset:
     """A table's numbers and times, with its first text as their labels; or a NetCDF file's coordinates."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
-    if path.suffix.lower() not in SUFFIXES:
+    if path.suffix.lower() not in FORMATS:
         return xr.load_dataset(path)
     try:
         return _read_table(path)
@@ -43,6 +47,14 @@ def read_places(path: Path) -> pd.DataFrame | xr.Dataset:
             f"In {path.name}: {error} The flags for reading apply to the input alone, so write the places "
             "as UTF-8, with commas between columns, decimal points, and dates as 2024-01-31."
         ) from None
+
+
+def predicted(result: FillResult, places: Any, grid: int | None) -> FillResult:
+    from ..filling.spatial.targets import GRID_SIZE, Targets
+
+    if places is None:
+        return result.on_grid(grid or GRID_SIZE)
+    return result.at(Targets.of(result._sites(), places).as_dataset())
 
 
 def write_map(result: FillResult, path: Path, suffix: str, level: float) -> None:

@@ -1,13 +1,24 @@
-"""What a reader is told, and what it gives back."""
+"""What a reader is told."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from ..filling import FillResult
+import numpy as np
+
+from ..containers.codes import is_ordinary
+from ..errors import DataWarning
+
+
+def _as_number(text: str) -> float | None:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -15,54 +26,56 @@ class ReadOptions:
     """Each has a command-line flag of the same name; see the manual."""
 
     var: Sequence[str] = ()
-    mask: str | None = None
+    mask: Any = None
     missing: Sequence[Any] = ()
     tile: int | None = None
+    keep_type: bool = False
+    not_classes: bool = False
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
     day_first: bool | None = None
     time: Sequence[str] = ()
     series: Sequence[str] = ()
     inputs: Sequence[str] = ()
+    add_rows: bool = False
     covariates: Sequence[str] = ()
     recognise: bool = False  # no flag: the model knows coordinates by their names
 
     @property
-    def codes(self) -> list[float]:
-        """The entries of ``missing`` that are numbers."""
-        found = []
-        for item in self.missing:
-            try:
-                found.append(float(str(item).replace(",", ".")))
-            except ValueError:
-                continue
-        return found
+    def _entries(self) -> list[tuple[str, str]]:
+        """Of ``missing``: the series that each is for, or nothing for all, and the marker."""
+        parts = [str(item).rpartition("=") for item in self.missing]
+        return [
+            (name.strip().casefold(), text.strip())
+            if re.search(r"\w", name)
+            else ("", (name + sign + text).strip())
+            for name, sign, text in parts
+        ]
 
+    def markers(self, *names: str) -> list[str]:
+        """What marks a gap in the series that goes by these names."""
+        return [text for name, text in self._entries if name in ("", *(each.casefold() for each in names))]
 
-@dataclass(frozen=True)
-class Source:
-    """``write(result, paths, level)`` writes the files that ``outputs(path)`` names."""
+    def codes(self, *names: str) -> list[float]:
+        """Those markers that are numbers."""
+        return [code for code in map(_as_number, self.markers(*names)) if code is not None]
 
-    data: Any
-    outputs: Callable[[Path], list[Path]]
-    write: Callable[[FillResult, list[Path], float], None]
-    arguments: dict[str, Any] = field(default_factory=dict)  # for `fill`
-    notes: list[str] = field(default_factory=list)  # how the file was understood
-    close: Callable[[], None] = lambda: None
+    def check_names(self, names: Sequence[str]) -> None:
+        for name in sorted({name for name, _ in self._entries} - {"", *(each.casefold() for each in names)}):
+            raise ValueError(
+                f"--missing names {name!r}, which is not in the file. It has: {', '.join(names)}."
+            )
 
-
-def with_std_file(*suffixes: str) -> Callable[[Path], list[Path]]:
-    def outputs(path: Path) -> list[Path]:
-        check_suffix(path, suffixes)
-        return [path, path.with_name(f"{path.stem}_std{path.suffix}")]
-
-    return outputs
-
-
-def check_suffix(path: Path, suffixes: Sequence[str]) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(
-            f"The output has the input's format, so {path.name} must end in "
-            f"{' or '.join(dict.fromkeys(suffixes))}."
-        )
+    def warn_if_ordinary(self, name: str, given: np.ndarray, kept: np.ndarray) -> None:
+        """``given`` are a series' values, and ``kept`` are those without the codes."""
+        for code in set(self.codes()):
+            if (count := int((given == code).sum())) and is_ordinary(code, kept):
+                warnings.warn(
+                    f"The code {code:g} lies among the ordinary values of {name!r}, so its {count} cell(s) "
+                    f"there may be real. They are filled over. To give a code for one series only, pass "
+                    f"--missing NAME={code:g}.",
+                    DataWarning,
+                    stacklevel=2,
+                )

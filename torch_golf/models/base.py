@@ -163,6 +163,12 @@ class Model(ABC):
             )
         return Data.checked(values, inputs, outputs, **extras)
 
+    def _touch(self) -> None:
+        """Reads what a prediction will, so that a damaged file fails as it is loaded."""
+        units = [f"unit.{axis}" for axis in range(self._data.values.dim())]
+        for name in {"location", "scale", *units} - set(self._state):
+            raise KeyError(name)
+
     def _extras(self) -> tuple[str, ...]:
         return ()
 
@@ -203,9 +209,9 @@ class Model(ABC):
             other._training = (self._training or old).to(device)
             if other._preparation.too_short(data, other._training):
                 warnings.warn(
-                    "This data is too short to show the cycles or levels that the model expects, "
-                    "and the training data "
-                    "cannot lend them, so the error bars are too narrow. Give it dates, or fit a new model.",
+                    "This data is too short to show the cycles or levels that the model expects, and the "
+                    "training data cannot lend them, so the error bars are too narrow. Give it dates, or "
+                    "fit a new model.",
                     DataWarning,
                     stacklevel=2,
                 )

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import records
-from ..files import FORMAT_VERSION, PathLike, prefixed, read_tensors, under, write_tensors
+from ..files import PathLike
+from ..tensor_files import FORMAT_VERSION, prefixed, read_tensors, under, write_tensors
 from .data import Data
 
 _INCIDENTAL = ("training", "engine", "eps")  # settings of a kernel that do not change its values

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,11 @@ import torch
 import xarray as xr
 
 from ...containers import Labelled, unlabel
+from ...containers.codes import is_code, likely_code
 from ...errors import DataWarning
 from ...memory import require_room_to_fill
 from ..request import Request
 from .reach import within_reach
-
-_USUAL_CODES = {-32768, -32767, -99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 9999, 99999, 32767, 65535}
 
 
 def usable_device(name: torch.device | str) -> torch.device:
@@ -43,26 +42,20 @@ def label(data: Any, lazy: bool = False, device: torch.device | str | None = Non
     return labelled if device is None else replace(labelled, device=device)
 
 
-def without_codes(data: Labelled, missing: float | Sequence[float] | None) -> Any:
-    """The values with NaN for each code, also as float32 would have rounded it."""
-    values = data.values
-    for code in np.atleast_1d(np.array([] if missing is None else missing, dtype=float)):
-        values = np.where((values == code) | (values == float(np.float32(code))), np.nan, values)
+def without_codes(data: Labelled, missing: Any) -> Any:
+    """The values with NaN for each code. A dict gives the codes by column."""
+    values, names = data.values, np.array([each.name for each in data.meanings])
+    if not isinstance(missing, Mapping):
+        return (
+            values
+            if missing is None or not np.size(missing)
+            else np.where(is_code(values, missing), np.nan, values)
+        )
+    for name, codes in missing.items():
+        if str(name) not in names:
+            raise ValueError(f"missing names {name!r}, which is not in the data. It has: {', '.join(names)}.")
+        values = np.where(is_code(values, codes) & (names == str(name)), np.nan, values)
     return values
-
-
-def _suspect(values: np.ndarray) -> float | None:
-    """An extreme value that stands far from all the others and looks like a code."""
-    values = values[~np.isnan(values)]
-    for extreme in (values.min(), values.max()) if len(values) else ():
-        rest = values[values != extreme]
-        if len(rest) < 5 or abs(extreme) < 99:
-            continue
-        distance, spread = np.abs(rest - extreme).min(), np.subtract(*np.quantile(rest, [0.95, 0.05]))
-        usual = round(float(extreme), 3) in _USUAL_CODES or abs(extreme) > 1e19
-        if distance > spread * (0.25 if usual else 3) and (usual or len(rest) <= len(values) - 3):
-            return float(extreme)
-    return None
 
 
 def check_values(data: Labelled, values: np.ndarray) -> None:
@@ -74,7 +67,7 @@ def check_values(data: Labelled, values: np.ndarray) -> None:
         )
     if np.isnan(values).all():
         raise ValueError("The data has no observed value, so there is nothing to fill from.")
-    found = {_suspect(part) for part in (values.T if data.is_table else [values.ravel()])}
+    found = {likely_code(part) for part in (values.T if data.is_table else [values.ravel()])}
     for code in sorted(code for code in found if code is not None):
         warnings.warn(
             f"The value {code:g} lies far from the rest and looks like a code for missing data, but it was "
@@ -183,9 +176,7 @@ def with_covariates(request: Request, covariates: Any) -> Request:
     return replace(request, layers=layers, wanted=request.wanted & known.all(0))
 
 
-def screen(
-    data: Labelled, missing: float | Sequence[float] | None, mask: Any, max_gap: Any = None
-) -> Request:
+def screen(data: Labelled, missing: Any, mask: Any, max_gap: Any = None) -> Request:
     """The request to fill the data's gaps with default settings."""
     values, sites = without_codes(data, missing), data.sites
     if isinstance(values, np.ndarray):

@@ -14,9 +14,9 @@ from typing import Any
 import torch
 
 from ...errors import DataWarning
-from ...files import prefixed, read_tensors, under
 from ...infer.chains import Checkpoint, Lengths
 from ...infer.tuning import State
+from ...tensor_files import prefixed, read_tensors, under
 from ..storage import kernel_build
 
 _RETUNING = 100  # sweeps, at most

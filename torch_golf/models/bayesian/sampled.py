@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ...fields.posterior import Prediction
-from ...files import PathLike, prefixed, under
+from ...files import PathLike
 from ...infer.chains import Lengths, Sampler, run_chains
 from ...infer.diagnostics import diagnose, warn_if_poor
 from ...infer.sweep import TUNING
 from ...infer.tuning import State
-from ...linalg.random import normal
+from ...linalg.random import as_generator, normal
 from ...progress import progress_bar
+from ...tensor_files import prefixed, under
 from .programmed import ProgrammedModel
 from .resuming import planned
 
@@ -70,6 +71,11 @@ class SampledModel(ProgrammedModel):
     def _upgraded(self, state: State) -> State:
         """A state of format 1, or a stack of them, in today's entries. Any other is left as it is."""
         return state
+
+    def _touch(self) -> None:
+        super()._touch()
+        state, generator = self._kept()[0], as_generator(0, self._values.device)
+        self._predict(None, generator, False), self._traced(state), self._fields(state)
 
     def _kept(self) -> list[State]:
         kept = self._upgraded(under("kept", self._state))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import re
 import unicodedata
 import warnings
@@ -48,12 +49,16 @@ _STYLES = {
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
 _DATE = re.compile(
-    r"\d{4}([-/.])\d{1,2}\1\d{1,2}.*|\d{4}[-/]\d\d|\d{8}T\d+Z?|\d{4}-?Q[1-4]"  # the year first
+    r"\d{4}([-/.])\d{1,2}\1\d{1,2}.*|\d{4}[-/M]\d\d|\d{4}-?Q[1-4]|\d{4}-\d{3}(?:[T ].*)?"  # the year first
+    r"|(?:1[6-9]|2[01])\d{6}(?:[-T _:/]\d[\d:.]*Z?|\d\d:\d\d)"  # or compact, with a time
     r"|(?=.*\d\d)(?:[a-z]+,? )?(?:\d{1,4}(?:st|nd|rd|th|\.)?[- /]?)?"  # or a named month
     rf"{_MONTH}\.?[- /,]*\d[-\d\s:,./+a-z]*",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"(\d{1,3})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|\.(\d\d)\.(\d\d)) ?([ap]m)?", re.IGNORECASE)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[-T _:/]?(\d\d):?(\d\d)?:?(\d\d(?:\.\d+)?)?Z?")
+_ORDINAL = re.compile(r"(\d{4})-(\d{3})(?:[T ](.*))?")
+_MIDNIGHT = re.compile(r"(?<=[T ])24(?=(?:[:.]?00){0,2}(?:\.0+)?(?:Z| ?[-+]\d\d:?\d\d| [A-Z]+)?$)")
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?")
 _LOOKALIKES = {
     0x2212: "-",
@@ -95,7 +100,11 @@ def marks(cell: str) -> str:
 
 def kind_of(cell: str) -> str:
     """``"number"``, ``"date"``, ``"clock"`` or ``"text"``."""
-    if _PLAIN.fullmatch(cell) or marks(cell) or cell.lower().lstrip("+-") in ("inf", "infinity"):
+    if (
+        _PLAIN.fullmatch(cell)
+        or (marks(cell) and not _COMPACT.fullmatch(cell))
+        or cell.lower().lstrip("+-") in ("inf", "infinity")
+    ):
         return "number"
     if _CLOCK.fullmatch(cell) and not (cell.count(".") == 2 and int(cell.split(".")[0]) > 24):
         return "clock"
@@ -134,15 +143,28 @@ def _day_comes_first(found: list[re.Match[str]], name: str, lines: Sequence[int]
     )
 
 
+def _in_iso(cell: str) -> str:
+    """What pandas cannot read, or would misread: an interval, compact digits, a day of the year."""
+    cell = re.sub(
+        r"(?<=:\d\d) (?:-|to) \S+ \d\d?:\d\d.*|(?<=\d)M(?=\d\d$)", lambda found: "-" * (found[0] == "M"), cell
+    )
+    if found := _COMPACT.fullmatch(cell):
+        return "{}-{}-{} {}:{}:{}".format(*(each or "00" for each in found.groups()))
+    if (found := _ORDINAL.fullmatch(cell)) and 0 < int(found[2]) <= 365 + calendar.isleap(int(found[1])):
+        return f"{np.datetime64(found[1], 'D') + int(found[2]) - 1} {found[3] or ''}".strip()
+    return cell
+
+
 def to_dates(
     cells: Sequence[str], name: str, lines: Sequence[int], day_first: bool | None
 ) -> pd.DatetimeIndex:
     """In UTC, if the cells name time zones."""
-    matches = [_YEAR_LAST.fullmatch(cell) for cell in cells]
+    plain = [_in_iso(cell) for cell in cells]
+    matches = [_YEAR_LAST.fullmatch(cell) for cell in plain]
     if day_first is None and any(matches):
         day_first = _day_comes_first([each for each in matches if each], name, lines)
     texts = []
-    for cell, found in zip(cells, matches, strict=True):
+    for cell, found in zip(plain, matches, strict=True):
         if found:
             day, month = (found[1], found[3]) if day_first else (found[3], found[1])
             year = int(found[4]) + (0 if len(found[4]) == 4 else 2000 if int(found[4]) < 69 else 1900)
@@ -155,6 +177,13 @@ def to_dates(
             rf"^({_MONTH})[- ](\d\d)$", r"1 \1 \2", cell, flags=re.IGNORECASE
         )  # a spreadsheet's "Jan-24"
         texts.append(re.sub(r"(?<= )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", cell))
+    late = [
+        (":" in text and bool(_MIDNIGHT.search(text))) or bool(re.search(r"-\d\d[T ]24$", text))
+        for text in texts
+    ]
+    texts = [
+        _MIDNIGHT.sub("00", text) if is_late else text for text, is_late in zip(texts, late, strict=True)
+    ]
     dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
     if dates.hasnans:
         with warnings.catch_warnings():
@@ -166,4 +195,4 @@ def to_dates(
             f"Line {lines[bad[0]]}: {cells[bad[0]]!r} in column {name!r} is not a date with a year. "
             "Correct it, or choose another column with --time."
         )
-    return dates.tz_localize(None)
+    return dates.tz_localize(None) + pd.to_timedelta(np.array(late, int), "D")  # 24:00 is the next midnight

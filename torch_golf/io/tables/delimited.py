@@ -5,12 +5,22 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import itertools
+import math
 import re
+import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ...errors import DataWarning
+from ..options import ReadOptions
+from . import cells
+from .sheet import Edit, Sheet, by_row
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".rdb")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -22,24 +32,87 @@ _SEPARATORS = "\t;|, "  # on a tie the earlier wins, since decimal commas can pa
 _SNIFFED_LINES = 500
 
 
-@dataclass(frozen=True)
-class Sheet:
-    rows: list[list[str]]
-    lines: list[int]  # where each row starts
-    raw: list[str]  # each row's text, so that untouched rows are written back exactly
-    separator: str
+def as_text(row: list[str]) -> list[str]:
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
+    risky = [
+        cell.lstrip()[:1] in tuple("=+-@") and cells.clean(cell).lower() not in cells.MISSING for cell in row
+    ]
+    return [
+        f"'{cell}" if risk and cells.kind_of(cells.clean(cell)) != "number" else cell
+        for cell, risk in zip(row, risky, strict=True)
+    ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Text(Sheet):
+    raw: list[str]  # each row of the file, so that whatever is untouched is written back exactly
     encoding: str
     mark: bytes
 
-    def write(self, path: Path, changed: dict[int, list[str]]) -> None:
-        buffer = io.StringIO()
-        writer = csv.writer(buffer, delimiter=self.separator, lineterminator="\r\n")
-        texts = list(self.raw)
-        for number, row in changed.items():
-            buffer.seek(0), buffer.truncate()
-            writer.writerow(row)
-            texts[number] = buffer.getvalue()[:-2] + texts[number][len(texts[number].rstrip("\r\n")) :]
+    @property
+    def ends_abruptly(self) -> bool:
+        return not self.raw[-1].endswith(("\n", "\r"))
+
+    def _fields(self, line: str) -> list[list[str]]:
+        """Each field's padding, its text with any quotes, and what follows up to the next."""
+        mark, quoted = re.escape(self.separator), r'"(?:[^"]|"")*"'
+        if self.separator == " ":
+            return [[*found, ""] for found in re.findall(rf"( *)({quoted}[^ ]*|[^ ]+)", line)]
+        found = re.findall(rf"( *)({quoted}[^{mark}]*|[^{mark}]*)({mark})", line + self.separator)
+        return [[*each[:2], each[2] * (k < len(found) - 1)] for k, each in enumerate(found)]
+
+    def _changed(self, raw: str, texts: dict[int, str], quoted: dict[int, bool]) -> str:
+        """A cell is quoted as its column's numbers are, or else as it was."""
+        line = raw.rstrip("\r\n")
+        fields = self._fields(line)
+        for place, text in texts.items():
+            while len(fields) <= place:
+                fields[-1][2] = self.separator
+                fields.append(["", "", ""])
+            pad, old, _ = fields[place]
+            text = text or "NA" * (self.separator == " ")
+            if re.search(rf'["\r\n{re.escape(self.separator)}]', text) or (
+                text and quoted.get(place, old[:1] == '"')
+            ):
+                text = '"' + text.replace('"', '""') + '"'
+            fields[place][:2] = pad, text
+        return "".join(map("".join, fields)) + raw[len(line) :]
+
+    def write(self, path: Path, edits: Sequence[Edit], keep_type: bool) -> None:
+        origins, quoted, styles = self.origins, {}, {}
+        for place, *_, mark in edits:
+            rows = (
+                k
+                for k, row in enumerate(self.rows)
+                if place < len(row) and cells.marks(cells.clean(row[place]))
+            )
+            sample = list(itertools.islice(rows, 50))
+            last = self._fields(self.raw[origins[sample[-1]]].rstrip("\r\n"))[place][1] if sample else ""
+            quoted[place] = last[:1] == '"'
+            styles[place] = (mark, "%" * any(self.rows[k][place].endswith("%") for k in sample))
+        texts, numbers, escaped = [], by_row(edits), 0
+        for k, row in enumerate(self.rows):
+            safe = as_text(row)
+            old = self.rows[self.added.get(k, k)]
+            new = {place: cell for place, cell in enumerate(safe) if old[place : place + 1] != [cell]}
+            for place, value in numbers.get(k, {}).items():
+                new[place] = (
+                    ""
+                    if math.isnan(value)
+                    else f"{value:.10g}".replace(".", styles[place][0]) + styles[place][1]
+                )
+            texts.append(self._changed(self.raw[origins[k]], new, quoted) if new else self.raw[origins[k]])
+            escaped += safe != row
+        ending = self.raw[0][len(self.raw[0].rstrip("\r\n")) :]
+        texts[:-1] = [text if text.endswith(("\n", "\r")) else text + ending for text in texts[:-1]]
         path.write_bytes(self.mark + "".join(texts).encode(self.encoding, "surrogateescape"))
+        if escaped:
+            warnings.warn(
+                f"In {escaped} row(s), text that a spreadsheet would run as a formula now starts with an "
+                "apostrophe.",
+                DataWarning,
+                stacklevel=2,
+            )
 
 
 def _decode(path: Path, asked: str | None) -> tuple[str, str, bytes]:
@@ -99,8 +172,8 @@ def _sniff(lines: list[str]) -> str:
     return ";" if one_column or not agreement(best) else best
 
 
-def read_sheet(path: Path, encoding: str | None, separator: str | None) -> Sheet:
-    text, encoding, mark = _decode(path, encoding)
+def read_sheet(path: Path, options: ReadOptions) -> Text:
+    (text, encoding, mark), separator = _decode(path, options.encoding), options.separator
     lines = io.StringIO(text, newline="").readlines()
     if not text.strip():
         raise ValueError(f"{path} is empty.")
@@ -126,4 +199,4 @@ def read_sheet(path: Path, encoding: str | None, separator: str | None) -> Sheet
         raise ValueError(
             f"{path}, line {starts[-1]}: a quotation mark is never closed. The file may be truncated."
         )
-    return Sheet(rows, starts, raw, separator, encoding, mark)
+    return Text(rows=rows, lines=starts, raw=raw, separator=separator, encoding=encoding, mark=mark)

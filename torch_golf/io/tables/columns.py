@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import dropwhile, takewhile
 
 import numpy as np
 
+from ..options import ReadOptions
 from . import cells
-from .delimited import Sheet
-from .options import ReadOptions
+from .headers import convention_of
+from .sheet import UNCOMPUTED, Convention, Sheet
 
 _TYPED_ROWS = 2000
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|median|min|max)(imum)?:?", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     place: int
     name: str
     kind: str  # number, date, clock or text; a column with no value is a number
     texts: list[str]  # cleaned, and empty in the gaps
+    units: str = ""
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Body:
     rows: list[int]  # of the sheet
     lines: list[int]
     columns: list[Column]
+    convention: Convention
 
     def find(self, name: str, flag: str) -> Column:
         found = [column for column in self.columns if column.name.casefold() == name.strip().casefold()]
@@ -78,27 +83,17 @@ def _width(sheet: Sheet, used: list[int]) -> int:
     return max([usual, *(len(sheet.rows[k]) for k in titles)])
 
 
-def read_body(sheet: Sheet, options: ReadOptions) -> Body:
-    gaps = cells.MISSING | {str(item).strip().lower() for item in options.missing}
-    tidy = [[cells.clean(cell) for cell in row] for row in sheet.rows]
-    used = [
-        k
-        for k, row in enumerate(tidy)
-        if any(row) and not (row[0].startswith("#") and row[0].lower() not in gaps)
-    ]
-    if not used:
-        raise ValueError("The file has no rows of data.")
-    width = _width(sheet, used)
-    table = [
-        ["" if text.lower() in gaps else text for text in row[:width]] + [""] * (width - len(row))
-        for row in tidy
-    ]
+def _kinds(table: list[list[str]], used: list[int]) -> list[str]:
     sample = used[len(used) // 10 :: len(used) // _TYPED_ROWS + 1]
-    kinds = [_column_kind([table[k][place] for k in sample]) for place in range(width)]
-    kinds = [
-        kind if any(table[k][place] for k in sample) else _column_kind([table[k][place] for k in used])
-        for place, kind in enumerate(kinds)
+    return [
+        _column_kind([table[k][place] for k in (sample if any(table[k][place] for k in sample) else used)])
+        for place in range(len(table[0]))
     ]
+
+
+def _guess_rows(sheet: Sheet, tidy: list[list[str]], table: list[list[str]], used: list[int]) -> Convention:
+    """Which rows are the header, the units and the data."""
+    kinds, width = _kinds(table, used), len(table[0])
 
     def is_data(k: int, strict: bool) -> bool:
         """Data has typed values, and no more misfits than values."""
@@ -114,6 +109,9 @@ def read_body(sheet: Sheet, options: ReadOptions) -> Body:
         )
         return blank or (dated and _fits(table[k][0], kinds[0]) and 2 * sum(typed) >= len(typed) > 0)
 
+    def is_total(k: int) -> bool:
+        return bool(_TOTAL.fullmatch(table[k][0])) and sum(row[0] == table[k][0] for row in table) == 1
+
     lead = list(takewhile(lambda k: not is_data(k, strict=True), used))
     while (
         lead
@@ -126,13 +124,14 @@ def read_body(sheet: Sheet, options: ReadOptions) -> Body:
     rest = used[len(lead) :]
     if rest and not lead and _is_numbered_header(table[rest[0]], [table[k] for k in rest[1:50]]):
         lead, rest = rest[:1], rest[1:]
-    while rest and not is_data(rest[-1], strict=False):  # totals and footnotes
+    while rest and (not is_data(rest[-1], strict=False) or is_total(rest[-1])):  # totals and footnotes
         rest.pop()
     if not rest:
         raise ValueError("The file has no rows of numbers. If its separator was misread, pass --separator.")
-    header = tidy[max(lead, key=lambda k: sum(map(bool, tidy[k])))] if lead else []
-    rest = [k for k in rest if tidy[k] != header]
-    _check_widths(sheet, rest, used[-1], width)
+    header = max(lead, key=lambda k: sum(map(bool, tidy[k])), default=None)
+    repeated = [tidy[k] for k in lead if k >= (header or 0)]
+    units = next((k for k in lead if k > (header or 0) and len(tidy[k]) == width), None)
+    rest = [k for k in rest if tidy[k] not in repeated]
     if (
         not {"date", "clock"} & set(kinds)
         and all(not table[k][0] or kinds[0] == "number" for k in rest)
@@ -145,13 +144,68 @@ def read_body(sheet: Sheet, options: ReadOptions) -> Body:
                 *(k for k in range(rest[0], rest[-1]) if not any(tidy[k]) and max(len(tidy[k]), 1) == width),
             }
         )
-    names = [(header[place] if place < len(header) else "") for place in range(width)]
-    columns = [
-        Column(place, " ".join(name.split()) or f"column {place + 1}", kind, [table[k][place] for k in rest])
-        for place, (name, kind) in enumerate(zip(names, kinds, strict=True))
-        if name or any(table[k][place] for k in rest)
+    return Convention(header=header, units=units, data=rest, kinds=dict(enumerate(kinds)))
+
+
+def _commented_names(comments: list[list[str]], width: int) -> list[str]:
+    """Some agencies write the header as a comment."""
+    for row in reversed(comments):
+        names = [row[0].lstrip("# "), *row[1:]]
+        names = names[len(names) > width :]
+        if len(names) == width > 1 and all(name and cells.kind_of(name) == "text" for name in names):
+            return names
+    return []
+
+
+def read_body(sheet: Sheet, options: ReadOptions) -> Body:
+    tidy = [[cells.clean(cell) for cell in row] for row in sheet.rows]
+    used = [
+        k
+        for k, row in enumerate(tidy)
+        if any(row) and not (row[0][:1] == "#" and row[0].lower() not in cells.MISSING)
     ]
-    return Body(rest, [sheet.lines[k] for k in rest], columns)
+    if not used:
+        raise ValueError("The file has no rows of data.")
+    given = convention_of(sheet, used)
+    width = _width(sheet, used) if given.header is None else len(tidy[given.header])
+
+    def blanked(text: str, words: set[str]) -> str:
+        return "" if text.lower() in words else text
+
+    def words_for(*names: str) -> set[str]:
+        """Numbers that are codes stay for now, since a time or an id may equal one."""
+        return {each.lower() for each in options.markers(*names) if cells.kind_of(each) != "number"}
+
+    gaps = {*cells.MISSING, *given.words, *given.reasons, UNCOMPUTED, *words_for()}
+    table = [[blanked(text, gaps) for text in row[:width]] + [""] * (width - len(row)) for row in tidy]
+    found = given if given.data is not None else _guess_rows(sheet, tidy, table, used)
+    rows = list(found.data or ())
+    if not rows:
+        raise ValueError("The file has no rows of data.")
+    _check_widths(sheet, [k for k in rows if any(tidy[k])], used[-1], width)
+    header = (
+        _commented_names([row for row in tidy[: used[0]] if any(row)], width)
+        if found.header is None
+        else tidy[found.header]
+    )
+    columns = []
+    for place, name, units in zip(
+        range(width),
+        [*header, *[""] * width],
+        [*([] if found.units is None else tidy[found.units]), *[""] * width],
+        strict=False,
+    ):
+        own = words_for(name) - gaps
+        texts = [blanked(table[k][place], own) for k in rows] if own else [table[k][place] for k in rows]
+        kind = found.kinds.get(place) if not own or place in given.kinds else None
+        if kind in (None, "string"):
+            guess = _column_kind(texts[:: len(texts) // _TYPED_ROWS + 1] * 2)
+            kind = "text" if kind and guess == "number" else guess
+        if name or any(texts):
+            name = " ".join(name.lstrip("#" * (place == 0)).split()) or f"column {place + 1}"
+            columns.append(Column(place, name, kind, texts, units.lstrip("#")))
+    options.check_names([column.name for column in columns])
+    return Body(rows, [sheet.lines[k] for k in rows], columns, given)
 
 
 def _check_widths(sheet: Sheet, rows: list[int], last: int, width: int) -> None:
@@ -167,53 +221,8 @@ def _check_widths(sheet: Sheet, rows: list[int], last: int, width: int) -> None:
             f"Line {sheet.lines[short[0]]} has too few fields, and spaces cannot show which is missing. "
             "Write NA in the gaps."
         )
-    if short == [last] and not sheet.raw[last].endswith(("\n", "\r")):
+    if short == [last] and sheet.ends_abruptly:
         raise ValueError(
             f"Line {sheet.lines[last]} stops part-way, so the file looks truncated. "
             "Remove that line, or get the whole file."
         )
-
-
-def decimal_marks(body: Body, columns: list[Column], separator: str, asked: str | None) -> dict[int, str]:
-    """For each column, from its own cells that can be read only one way, or else from the other columns'."""
-    if asked not in (None, ".", ","):
-        raise ValueError(f"--decimal must be '.' or ','; got {asked!r}.")
-    evidence = {
-        column.place: {found for found in map(cells.marks, set(column.texts)) if len(found) == 1}
-        for column in columns
-    }
-    overall = set().union(*evidence.values())
-    chosen = {}
-    for column in columns:
-        options = {asked} if asked else evidence[column.place] or overall
-        if len(options) != 1:
-            doubt = next(
-                (
-                    k
-                    for k, text in enumerate(column.texts)
-                    if "," in text or ("." in text and (separator == ";" or options))
-                ),
-                None,
-            )
-            if doubt is not None and (options or separator != ","):
-                raise ValueError(
-                    f"Line {body.lines[doubt]}: "
-                    f"{column.texts[doubt]!r} in column {column.name!r} could have a decimal mark or a "
-                    "thousands separator. Pass --decimal . or --decimal ,"
-                )
-            options = {"."}
-        chosen[column.place] = options.copy().pop()
-    return chosen
-
-
-def to_numbers(body: Body, column: Column, mark: str) -> np.ndarray:
-    known = {"": np.nan}
-    for text, line in zip(column.texts, body.lines, strict=True):
-        if text not in known:
-            if cells.kind_of(text) != "number" or mark not in (cells.marks(text) or mark):
-                raise ValueError(
-                    f"Line {line}: {text!r} in column {column.name!r} is not a number. "
-                    f"Correct it, or pass --missing {text!r} to treat it as a gap."
-                )
-            known[text] = cells.to_number(text, mark)
-    return np.array([known[text] for text in column.texts])

@@ -1,0 +1,55 @@
+"""Numbers that stand for a gap."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+_USUAL = re.compile(r"-?(9{2,}(\.9+)?|[67]999|8{3,}|7{4,}|3276[678]|6553[45]|214748364[78])|-200|-9\.9+|255")
+
+
+def is_code(values: Any, codes: Any) -> Any:
+    """Also as float32 would have rounded them. The values may be lazy."""
+    exact = np.ravel(codes).astype(float)
+    with np.errstate(over="ignore"):
+        return np.isin(values, np.r_[exact, exact.astype(np.float32)])
+
+
+def _extremes(values: np.ndarray) -> list[tuple[float, int, float]]:
+    """Each extreme, its count, and its distance from the other values over their spread."""
+    values, found = values[np.isfinite(values)], []
+    for extreme in (values.min(), values.max()) if len(values) else ():
+        rest = values[values != extreme]
+        if len(rest) >= 5:
+            low, high = np.quantile(rest, [0.05, 0.95], method="nearest")
+            distance = float(np.abs(rest - extreme).min()) / (
+                float(high - low) or float(np.ptp(rest)) or 1e-300
+            )
+            found.append((float(extreme), len(values) - len(rest), distance))
+    return found
+
+
+def likely_code(values: np.ndarray) -> float | None:
+    """An extreme that stands far from all the other values, and looks like a code or repeats."""
+    for extreme, count, distance in _extremes(values):
+        usual = _USUAL.fullmatch(f"{round(extreme, 3):.10g}") or abs(extreme) > 1e19
+        if distance > 0.25 if usual else abs(extreme) >= 99 and distance > 3 and count >= 3:
+            return extreme
+    return None
+
+
+def likely_spike(values: np.ndarray) -> float | None:
+    """An extreme far beyond all the others, whatever its digits."""
+    spread = np.nanmax(values, initial=-np.inf) - np.nanmin(values, initial=np.inf)
+    far = (each for each, _, distance in _extremes(values) if distance > 10)
+    return next(
+        (each for each in far if np.nanmin(np.abs(values[values != each] - each)) > 0.8 * spread), None
+    )
+
+
+def is_ordinary(code: float, rest: np.ndarray) -> bool:
+    """Whether it lies among these other values, and so may well be a measurement."""
+    rest = rest[np.isfinite(rest)]
+    return len(rest) > 2 and abs(code - np.clip(code, rest.min(), rest.max())) <= 0.1 * np.ptp(rest)

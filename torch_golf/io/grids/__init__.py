@@ -1,0 +1,1 @@
+"""Gridded files, one module to a format."""

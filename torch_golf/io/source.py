@@ -1,0 +1,109 @@
+"""What a reader gives back, and what its writer is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Part:
+    """The data of one fill: a table, an image, or one variable.
+
+    Attributes:
+        arguments: for `fill`.
+        markers: how the file marks the gaps that it has.
+        classes: why its values are known to be classes, if they are.
+        land: the file's own land masks, by name.
+    """
+
+    name: str
+    data: Any
+    arguments: dict[str, Any] = field(default_factory=dict)
+    markers: Sequence[str] = ()
+    classes: str = ""
+    land: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Filled:
+    """A `FillResult`, or one file's ``share`` of it, with its intervals at ``level``."""
+
+    result: Any
+    level: float
+    share: Callable[[Any], Any] = lambda whole: whole
+    ends: list[Any] = field(default_factory=list)  # found once, for all shares
+
+    @property
+    def values(self) -> Any:
+        return self.share(self.result.filled)
+
+    @property
+    def std(self) -> Any:
+        return self.share(self.result.std)
+
+    @property
+    def flags(self) -> Any:
+        return self.share(self.result.was_filled)
+
+    @property
+    def interval(self) -> list[Any]:
+        if not self.ends:
+            self.ends.extend(self.result.interval(self.level))
+        return [self.share(each) for each in self.ends]
+
+
+@dataclass(frozen=True)
+class Source:
+    """``write(fills, paths)`` writes the files that ``outputs(path)`` names.
+
+    Attributes:
+        notes: how the file was understood.
+        moment: of a file that is one step in time: a number, its CF units and its calendar.
+        grid: what must be equal in files that are filled together, beside their coordinates.
+    """
+
+    parts: list[Part]
+    outputs: Callable[[Path], list[Path]]
+    write: Callable[[list[Filled], list[Path]], None]
+    notes: list[str] = field(default_factory=list)
+    close: Callable[[], None] = lambda: None
+    moment: tuple[float, str, str] | None = None
+    grid: Any = None
+
+    @property
+    def data(self) -> Any:
+        return self.parts[0].data
+
+
+def with_std_file(*suffixes: str) -> Callable[[Path], list[Path]]:
+    def outputs(path: Path) -> list[Path]:
+        check_suffix(path, suffixes)
+        return [path, path.with_name(f"{path.stem}_std{path.suffix}")]
+
+    return outputs
+
+
+def check_suffix(path: Path, suffixes: Sequence[str]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(
+            f"The output has the input's format, so {path.name} must end in "
+            f"{' or '.join(dict.fromkeys(suffixes))}."
+        )
+
+
+def needing(extra: str, module: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise ImportError(
+            f"This format needs {module}, which is an extra: install torch-golf[{extra}]."
+        ) from None
+
+
+def listed(names: Sequence[Any], most: int = 8) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more

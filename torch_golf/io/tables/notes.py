@@ -1,0 +1,121 @@
+"""What the user is told of how a table was read."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ...containers.codes import likely_code, likely_spike
+from ...containers.sites import role_of
+from ...errors import DataWarning
+from ..source import Part, listed
+from . import cells
+from .absent import Absent
+from .columns import Column
+from .planning import Plan, Planner, names_of
+from .times import is_timely, month_of
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def _shown(time: Any) -> str:
+    if isinstance(time, int | float | np.number):
+        return f"{time:g}"
+    return str(time).removesuffix(":00").removesuffix(" 00:00").removeprefix("0 days ")
+
+
+def _has_digits(column: Column) -> bool:
+    """Text that may be times in a form that is not known."""
+    texts = column.texts[:20]
+    return column.kind == "text" and all(
+        sum(map(str.isdigit, text)) > max(3, len(text) / 2) for text in texts
+    )
+
+
+def warn_of_absent(absent: Absent, add_rows: bool) -> None:
+    if add_rows and absent.step is None:
+        _warn("--add-rows added none, since the rows have no regular step in time.")
+    elif len(absent.times):
+        _warn(
+            f"{len(absent.times):,} rows are absent from a regular series, the first at "
+            f"{_shown(absent.times.min())}. Pass --add-rows to add and fill them."
+        )
+
+
+def warn_if_unplaced(table: Planner, plan: Plan) -> None:
+    if plan.is_spread or plan.places or table.inputs or table.options.time:
+        return
+    index = plan.layout.index
+    unused = [each for each in table.body.columns if each not in plan.clock.columns]
+    places = [each for each in unused if role_of(each.name) and len(set(each.texts)) > 1]
+    timely = [each for each in unused if is_timely(each) or month_of(each.name) or _has_digits(each)]
+    if index.dtype.kind not in "mM" and len(places) > 1 and not plan.series:
+        flags = " ".join(f"--inputs {each.name!r}" for each in places)
+        _warn(f"Rows are {plan.placing}, and not by {names_of(places)}. To use those, pass {flags}.")
+    elif index.has_duplicates:
+        _warn(
+            f"{index.duplicated().sum():,} row(s) repeat the time of another, the first on line "
+            f"{table.body.lines[index.duplicated().argmax()]}. They are read as repeated measurements. If "
+            "more columns give the time, name each with --time; if one names the series, use --series."
+        )
+    elif timely and not plan.clock.roles:
+        _warn(
+            f"Rows are placed by their order, though {names_of(timely)} may give the time. Pass --time, "
+            "or --time none."
+        )
+
+
+def _rows(table: Planner, plan: Plan) -> str:
+    body, index = table.body, plan.layout.index
+    said = f"{len(body.rows):,} rows, from line {body.lines[0]} to {body.lines[-1]}, {plan.placing}."
+    if index.name not in (None, "row"):
+        said += f" Time runs from {_shown(index.min())} to {_shown(index.max())}."
+    return f"{body.convention.name}: {said}" if body.convention.name else said
+
+
+def _series(table: Planner, plan: Plan, labels: list[Any]) -> str:
+    named = f", named by {names_of(plan.series)}" if plan.series and not plan.places else ""
+    said = f"{len(labels)} series{named}: {listed(labels)}."
+    used = plan.values + plan.clock.columns + plan.places + plan.series + table.inputs
+    if copied := [each for each in table.body.columns if each not in used]:
+        said += f" Copied as they are: {names_of(copied)}."
+    return said
+
+
+def _suspects(table: Planner, plan: Plan) -> list[str]:
+    found = []
+    for column in plan.values:
+        values = table.numbers.measured(column)
+        odd = likely_code(values)
+        if (odd := likely_spike(values) if odd is None else odd) is not None:
+            found.append(
+                f"{odd:g} in {column.name!r} (line {table.body.lines[int(np.argmax(values == odd))]})"
+            )
+    return found
+
+
+def _gaps(table: Planner, plan: Plan, part: Part, absent: Absent) -> str:
+    missing = part.data.isna().to_numpy()[:, len(plan.places) :]
+    wanted = np.asarray(part.arguments.get("mask", np.ones(part.data.shape, bool)))[:, len(plan.places) :]
+    count = int((missing & wanted).sum())
+    texts = dict.fromkeys(cells.clean(text) for column in plan.values for text in table.written(column))
+    markers = [repr(text) if text else "empty cells" for text in texts if not table.is_reason(text)]
+    said = f"Gaps: {count:,} of {wanted.sum():,} cells"
+    said += f", marked by {listed(markers)}." if count and markers else "."
+    if table.sheet.added:
+        said += f" {len(table.sheet.added):,} rows were added."
+    if len(absent.times):
+        said += f" {len(absent.times):,} rows are absent."
+    if suspects := _suspects(table, plan):
+        said += f" Far from the rest, and perhaps a code or a spike: {listed(suspects, 4)}."
+    return said
+
+
+def described(table: Planner, plan: Plan, part: Part, absent: Absent) -> list[str]:
+    """A line each on the rows, the series and the gaps."""
+    labels = list(part.data)[len(plan.places) :]
+    return [_rows(table, plan), _series(table, plan, labels), _gaps(table, plan, part, absent)]

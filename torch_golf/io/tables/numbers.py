@@ -1,0 +1,93 @@
+"""The numbers in a table's columns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...containers.codes import is_code
+from ..options import ReadOptions
+from . import cells
+from .columns import Body, Column
+
+
+def _decimal_marks(body: Body, columns: list[Column], separator: str, asked: str | None) -> dict[int, str]:
+    """For each column, from its own cells that can be read only one way, or else from the other columns'."""
+    if asked not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ','; got {asked!r}.")
+    evidence = {
+        column.place: {found for found in map(cells.marks, set(column.texts)) if len(found) == 1}
+        for column in columns
+    }
+    overall = set().union(*evidence.values())
+    chosen = {}
+    for column in columns:
+        options = {asked} if asked else evidence[column.place] or overall
+        if len(options) != 1:
+            doubt = next(
+                (
+                    k
+                    for k, text in enumerate(column.texts)
+                    if "," in text or ("." in text and (separator == ";" or options))
+                ),
+                None,
+            )
+            if doubt is not None and (options or separator != ","):
+                raise ValueError(
+                    f"Line {body.lines[doubt]}: "
+                    f"{column.texts[doubt]!r} in column {column.name!r} could have a decimal mark or a "
+                    "thousands separator. Pass --decimal . or --decimal ,"
+                )
+            options = {"."}
+        chosen[column.place] = options.copy().pop()
+    return chosen
+
+
+def _parsed(body: Body, column: Column, mark: str) -> np.ndarray:
+    known = {"": np.nan}
+    for text, line in zip(column.texts, body.lines, strict=True):
+        if text not in known:
+            if cells.kind_of(text) != "number" or mark not in (cells.marks(text) or mark):
+                raise ValueError(
+                    f"Line {line}: {text!r} in column {column.name!r} is not a number. "
+                    f"Correct it, or pass --missing {text!r} to treat it as a gap."
+                )
+            known[text] = cells.to_number(text, mark)
+    return np.array([known[text] for text in column.texts])
+
+
+class Numbers:
+    """Each column is read when it is first needed, so that one which is only copied may hold anything."""
+
+    def __init__(self, body: Body, separator: str, options: ReadOptions) -> None:
+        named = [
+            body.find(name, f"--{flag}")
+            for flag in ("var", "inputs", "covariates")
+            for name in getattr(options, flag)
+        ]
+        numeric = [column for column in body.columns if column.kind == "number" or column in named]
+        self._body, self._options, self._read = body, options, dict[int, np.ndarray]()
+        self.marks = _decimal_marks(body, numeric, separator, options.decimal)
+
+    def __getitem__(self, column: Column) -> np.ndarray:
+        """As they are written."""
+        if column.place not in self._read:
+            self._read[column.place] = _parsed(self._body, column, self.marks.get(column.place, "."))
+        return self._read[column.place]
+
+    def plain(self, column: Column) -> np.ndarray | None:
+        """None unless every cell is a number or a gap."""
+        try:
+            return self[column] if column.kind == "number" else None
+        except ValueError:
+            return None
+
+    def whole(self, column: Column) -> bool:
+        values = self.plain(column)
+        return values is not None and not np.isinf(values).any() and not np.nan_to_num(values % 1).any()
+
+    def codes(self, column: Column) -> list[float]:
+        return [*self._body.convention.codes, *self._options.codes(column.name)]
+
+    def measured(self, column: Column) -> np.ndarray:
+        """With NaN for the codes."""
+        return np.where(is_code(self[column], self.codes(column)), np.nan, self[column])

@@ -1,0 +1,83 @@
+"""A table as one frame to fill, and the fill put back in the cells that it came from."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...containers.sites import role_of
+from ..options import ReadOptions
+from ..source import Filled, Part, Source, with_std_file
+from . import delimited, notes, parquet, workbook
+from .absent import Absent, absent_rows, with_absent_rows
+from .planning import Plan, Planner
+from .sheet import Edit
+
+FORMATS = {suffix: module for module in (delimited, workbook, parquet) for suffix in module.SUFFIXES}
+SUFFIXES = tuple(FORMATS)
+
+
+def _part(table: Planner, plan: Plan, name: str) -> Part:
+    layout, columns, measured = plan.layout, plan.places + plan.values, table.numbers.measured
+    for column in plan.values:
+        table.options.warn_if_ordinary(column.name, table.numbers[column], measured(column))
+    frame = layout.spread(np.stack([measured(column) for column in columns], 1))
+    for j, column in enumerate(columns) if not plan.is_spread else ():
+        units = {"units": column.units} if column.units else {}
+        for k in np.unique(layout.series[:, j]):
+            frame.attrs[layout.names[k]] = {"long_name": column.name} | units
+    arguments: dict[str, Any] = {}
+    places = np.ones((len(table.body.rows), len(plan.places)))
+    wanted = layout.spread(np.c_[places, ~table.left_alone(plan)]) == 1
+    if not wanted.all(axis=None):
+        arguments["mask"] = wanted
+    if table.inputs or (plan.places and not role_of(plan.places[0].name)):
+        given = [column.name for column in plan.places]
+        arguments["inputs"] = given or np.stack([measured(column) for column in table.inputs], 1)
+    if table.helpers:
+        if plan.is_spread:
+            raise ValueError("--covariates needs time to run down the rows. Transpose the table.")
+        layers = [measured(column)[:, None] for column in table.helpers]
+        is_long = plan.series and not plan.places
+        arguments["covariates"] = [layout.spread(each) if is_long else each for each in layers]
+    return Part(name, frame, arguments)
+
+
+def _write(table: Planner, plan: Plan, fill: Filled, paths: list[Path]) -> None:
+    rows, skipped = np.array(table.body.rows), len(plan.places)
+    values, std, flags = (
+        plan.layout.gathered(each)[:, skipped:] for each in (fill.values, fill.std, fill.flags)
+    )
+    numeric = (plan.layout.rows[:, skipped:] >= 0) & ~table.left_alone(plan)
+    for path, new, where in ((paths[0], values, flags == 1), (paths[1], std, numeric)):
+        edits = [
+            Edit(column.place, rows[where[:, j]], new[where[:, j], j], table.numbers.marks[column.place])
+            for j, column in enumerate(plan.values)
+        ]
+        table.sheet.write(path, edits, table.options.keep_type and new is values)
+
+
+def _absent(plan: Plan) -> Absent:
+    times = plan.clock.times()
+    # Rows that only count themselves, or whose places never repeat, have no grid to be absent from.
+    return absent_rows(times, plan.groups) if plan.clock.roles else Absent(times[:0], plan.groups[:0])
+
+
+def read(path: Path, options: ReadOptions) -> Source:
+    module = FORMATS[path.suffix.lower()]
+    table = Planner(module.read_sheet(path, options), options)
+    plan = table.plan()
+    absent = _absent(plan)
+    if options.add_rows and len(absent.times):
+        table = Planner(with_absent_rows(table.sheet, plan.clock, plan.groups, absent, plan.values), options)
+        plan = table.plan()
+        absent = _absent(plan)
+    else:
+        notes.warn_of_absent(absent, options.add_rows)
+    notes.warn_if_unplaced(table, plan)
+    part = _part(table, plan, path.name)
+    outputs = with_std_file(path.suffix.lower(), *(module.SUFFIXES if module is not workbook else ()))
+    said = notes.described(table, plan, part, absent)
+    return Source([part], outputs, lambda fills, paths: _write(table, plan, fills[0], paths), said)
