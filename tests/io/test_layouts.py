@@ -70,6 +70,23 @@ CLOCKS = {
 }
 
 
+@pytest.mark.parametrize(
+    ("header", "row", "gap"),
+    [
+        ("year,doy,hour,temp", lambda t: f"{t.year}.0,{t.day_of_year}.0,{t.hour}.0", ""),
+        ("stamp,temp", lambda t: f"{t:%Y%m%d%H}.0", ""),
+        ("stamp,temp", lambda t: '"{:,}"'.format(int(f"{t:%Y%m%d%H%M}")), ""),
+        ("time,temp\n-,-", str, ""),
+        ("Year,DoY,Hour,temp\n,-,-,-", CLOCKS["year,doy,hour"], ""),
+        ("A report,\nTimestamp Start,temp", lambda t: f"{t:%Y%m%d%H%M}", -9999),
+    ],
+)
+def test_a_table_that_another_program_saved_again(header, row, gap):
+    data = read(written(lines(header, row, gap=gap))).data
+    assert data.index.equals(HOURS)
+    np.testing.assert_array_equal(data["temp"], VALUES)
+
+
 @pytest.mark.parametrize("header", CLOCKS)
 def test_every_clock_gives_the_same_series_and_gets_its_absent_rows_back(header):
     text = lines(f"{header},temp", CLOCKS[header])

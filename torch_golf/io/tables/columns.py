@@ -112,12 +112,19 @@ def _guess_rows(sheet: Sheet, tidy: list[list[str]], table: list[list[str]], use
     def is_total(k: int) -> bool:
         return bool(_TOTAL.fullmatch(table[k][0])) and sum(row[0] == table[k][0] for row in table) == 1
 
+    def is_unitless(k: int) -> bool:
+        """Dashes under the names, above a first column that places every row."""
+        firsts = [table[each][0] for each in used if each > k][:_TYPED_ROWS]
+        in_order = kinds[0] != "number" or firsts == sorted(firsts, key=lambda text: (len(text), text))
+        return width > 1 and not any(text.strip("-") for text in tidy[k]) and all(firsts) and in_order
+
     lead = list(takewhile(lambda k: not is_data(k, strict=True), used))
     while (
         lead
         and lead[-1] > used[0]
         and is_data(lead[-1], strict=False)
         and len(lead) > 1
+        and not is_unitless(lead[-1])
         and any(all(table[k]) for k in lead[:-1])
     ):
         lead.pop()  # leading rows that are all gaps

@@ -9,7 +9,8 @@ from .sheet import Convention, Sheet
 # Why the USGS has no value: ice, equipment, backwater, flood, maintenance and the like.
 _RDB_GAPS = ("ice", "eqp", "bkw", "fld", "mnt", "pr", "rat", "tst", "ssn", "dis", "***")
 _RDB_REASONS = ("dry", "zfl")  # there was no water, or no flow
-_FLUX_STAMPS = ("TIMESTAMP_START", "TIMESTAMP_END", "TIMESTAMP")
+_FLUX_STAMP = re.compile(r"timestamp([ _](start|end))?", re.IGNORECASE)
+_MOST_TITLES = 10  # rows
 
 
 def _campbell(sheet: Sheet, used: list[int]) -> Convention | None:
@@ -53,12 +54,22 @@ def _rdb(sheet: Sheet, used: list[int]) -> Convention | None:
     return Convention("USGS RDB", used[0], None, data, kinds, _RDB_GAPS, (-999999,), _RDB_REASONS)
 
 
+def _is_flux_time(text: str) -> bool:
+    return bool(re.fullmatch(r"(19|20)\d\d(\d\d|\d{4}|\d{8})?", re.sub(r"\.0$|[.,\s]", "", text)))
+
+
 def _flux(sheet: Sheet, used: list[int]) -> Convention | None:
     """AmeriFlux, FLUXNET and ICOS."""
-    names = [cell.strip().upper() for cell in sheet.rows[used[0]]]
-    if names[0] not in _FLUX_STAMPS or len(used) < 2 or not sheet.rows[used[1]][0].strip().isdigit():
-        return None
-    return Convention("AmeriFlux or FLUXNET", codes=(-9999, -6999))
+    for k in used[:_MOST_TITLES]:
+        for place, name in enumerate(sheet.rows[k]):
+            below = (
+                "".join(sheet.rows[each][place : place + 1]).strip()
+                for each in used[:_MOST_TITLES]
+                if each > k
+            )
+            if _FLUX_STAMP.fullmatch(name.strip()) and any(map(_is_flux_time, below)):
+                return Convention("AmeriFlux or FLUXNET", codes=(-9999, -6999))
+    return None
 
 
 def _ndbc(sheet: Sheet, used: list[int]) -> Convention | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,7 @@ _COMPACT = re.compile(
     r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?)?"
 )
 _ORDINAL = re.compile(r"(1[89]|2[01])\d\d[0-3]\d\d")
+_GROUPED = re.compile(r"\d{1,3}(\D\d{3}){2,}")
 _OFFSETS = {"UTC": 0, "GMT": 0, "AST": -4, "EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10}
 _OFFSETS |= {name.replace("ST", "DT"): hours + 1 for name, hours in _OFFSETS.items() if "ST" in name}
 
@@ -58,9 +59,20 @@ def is_timely(column: Column) -> bool:
     return column.kind in ("date", "clock") or bool(_TIMELY.search(words_of(column)))
 
 
+def _digits(column: Column) -> list[str]:
+    """Its texts without the decimals and thousands separators that a program may add to whole numbers."""
+    if column.kind != "number":
+        return column.texts
+    bare = (re.sub(r"[.,]00?$", "", text) for text in column.texts)
+    return [re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text for text in bare]
+
+
 def _is_compact(column: Column) -> bool:
     """Dates as bare digits. Short ones could be anything, and need a name or the first place too."""
-    texts = set(filter(None, column.texts))
+    first = _digits(replace(column, texts=column.texts[:1]))[0]
+    if first and not (first.isdigit() and len(first) >= 6):
+        return False
+    texts = set(filter(None, _digits(column)))
     lengths = set(map(len, texts))
     if len(lengths) != 1 or (min(lengths) < 8 and not (is_timely(column) or column.place == 0)):
         return False
@@ -91,7 +103,7 @@ def _counted_dates(column: Column, values: np.ndarray) -> pd.DatetimeIndex | Non
 
 def _hours(column: Column, values: np.ndarray) -> np.ndarray:
     """From hours, HHMM or HHMMSS."""
-    digits = max(len(text) for text in column.texts)
+    digits = max(map(len, _digits(column)))
     if (values % 1).any() or digits < 3 or (values % 100 > 59).any():
         return values
     values = values if digits > 4 else 100 * values
@@ -136,7 +148,7 @@ class Clock:
 
     def _dates(self) -> pd.DatetimeIndex:
         column = self.roles["date"]
-        texts = column.texts
+        texts = _digits(column)
         if column.kind != "date":
             if (
                 not _is_compact(column)
