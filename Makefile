@@ -8,7 +8,7 @@ PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 # The installer's output is shown only if it fails.
 install = @$(BIN)/pip install $(1) >.venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
 
-.PHONY: demo test test-slow gpu-check check experiments
+.PHONY: demo test test-slow gpu-check check experiments results
 
 demo: .venv/package
 	@$(BIN)/python -m experiments.demo
@@ -33,6 +33,11 @@ check: .venv/dev
 # Installs what experiments/ and the benchmarks need.
 experiments: .venv/package
 	$(call install,-e ".[$(EXPERIMENT_EXTRAS)]")
+
+# Reruns whatever the manual shows that has no result from today's package. From nothing, it takes hours.
+results: experiments
+	$(BIN)/python -m experiments.report
+	$(BIN)/python -m experiments.pictures
 
 .venv/package: pyproject.toml
 	@echo "Installing torch_golf and its libraries in .venv; the first time takes a few minutes."

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import inspect
-import time
-import tomllib
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import click
 import pandas as pd
 
-from .measure import isolated, rows_of
+from .cases import Case
 
 
 @click.command()
@@ -21,27 +17,16 @@ from .measure import isolated, rows_of
 @click.option("--device", default="cpu", help="Cases that take no device are skipped unless this is cpu.")
 def main(config: Path, only: tuple[str, ...], device: str) -> None:
     """Run the experiment or benchmark that CONFIG describes."""
-    cases: dict[str, Any] = tomllib.loads(config.read_text())
+    cases = Case.all_in(config)
     if set(only) - set(cases):
         raise click.BadParameter(f"the cases are {', '.join(cases)}", param_hint="--only")
-    for name in only or cases:
-        settings = dict(cases[name])
-        module, function = settings.pop("run").split(".")
-        run, published = (
-            getattr(import_module(f"experiments.{module}"), function),
-            settings.pop("published", []),
-        )
-        if "device" in inspect.signature(run).parameters:
-            settings["device"] = device
-        elif device != "cpu":
+    for case in (cases[name] for name in only or cases):
+        if device != "cpu" and not case.takes_device:
             continue
-        began = time.perf_counter()
-        rows, peak = isolated(rows_of, run, **settings)
-        click.echo(
-            f"\n{name}: {inspect.getdoc(run)}\n({time.perf_counter() - began:.0f} s "
-            f"in all, peak {peak:.2f} GB)"
-        )
-        for title, part in (("", rows), ("Published:\n", published)):
+        found = case.run(device)
+        click.echo(f"\n{case.name}: {inspect.getdoc(case.function)}")
+        click.echo(f"({found['seconds']:.0f} s in all, peak {found['peak']:.2f} GB)")
+        for title, part in (("", found["rows"]), ("Published:\n", case.settings.get("published"))):
             if part:
                 click.echo(
                     title + pd.DataFrame(part).to_string(index=False, na_rep="", float_format="{:.4g}".format)

@@ -116,10 +116,10 @@ def paper_size() -> Rows:
         + (local + local.roll(1, 0))
         + 0.7 * torch.randn(shape)
     )
-    model = tg.BCKL(rank=20, chains=1, warmup=12, samples=1).fit(
+    model = tg.BCKL(rank=20, chains=1, warmup=4, samples=1).fit(
         y.masked_fill_(torch.rand(shape) < 0.3, torch.nan), None, [torch.arange(288), None]
     )
-    yield {"seconds per iteration": sweep_seconds(model, 4)}
+    yield {"seconds per iteration": sweep_seconds(model, 2)}
 
 
 @torch.no_grad()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
 from functools import partial
 from typing import Any
 
@@ -15,7 +13,7 @@ import torch_golf as tg
 from torch_golf.statespace import StateSpace
 
 from . import data
-from .measure import Rows, isolated, matern_draws, timed, warm_seconds, warm_up
+from .measure import Rows, isolated, matern_draws, quiet_fill, timed, warm_seconds
 
 
 def _celerite(x: np.ndarray, series: np.ndarray) -> None:
@@ -35,6 +33,14 @@ def _likelihood(
     return torch.autograd.grad(value, lengthscale)[0] if gradient else value
 
 
+def _objective(x: torch.Tensor, y: torch.Tensor) -> Any:
+    """A training loss, with the graph for its gradient."""
+    kernel = gpytorch.kernels.ScaleKernel(tg.kernels.StateSpaceMaternKernel(1.5))
+    model = _model(tg.ExactGP, x, y[:, 0], gpytorch.likelihoods.GaussianLikelihood(), kernel).to(x.device)
+    objective = tg.ExactMarginalLogLikelihood(model.likelihood, model)
+    return lambda: objective(model(x), model.train_targets)
+
+
 def kalman(shapes: list[list[Any]], device: str) -> Rows:
     """Nanoseconds per observation for a log likelihood from scratch, in float64."""
     for series, n, spacing in shapes:
@@ -46,6 +52,7 @@ def kalman(shapes: list[list[Any]], device: str) -> Rows:
             scale * warm_seconds(_likelihood, *given, nu, "auto", wanted, repeats=21)
             for nu, wanted in ((1.5, False), (1.5, True), (2.5, False))
         )
+        whole = np.nan if series > 1 else scale * warm_seconds(_objective(*given), repeats=21)
         row = {
             "series": series,
             "n": n,
@@ -53,6 +60,8 @@ def kalman(shapes: list[list[Any]], device: str) -> Rows:
             "celerite2": peer,
             "ours": ours,
             "ratio": peer / ours,
+            "through ExactGP": whole,
+            "its ratio": peer / whole,
             "gradient / value": gradient / ours,
         }
         yield row | {
@@ -225,8 +234,8 @@ def _gpboost_heaton() -> dict[str, float]:
 
 def _our_heaton() -> dict[str, float]:
     train, truth = data.heaton()
-    warm_up(train[:60, :60], route="pcg")
-    result, seconds = timed(tg.fill, train)
+    quiet_fill(train[:60, :60], route="pcg")
+    result, seconds = timed(quiet_fill, train)
     return tg.scores(truth, result.filled, result.std) | {"seconds": seconds}
 
 
@@ -242,7 +251,7 @@ def matrix_products(name: str) -> Rows:
     2,000-cube product.
     """
     train = getattr(data, name)()[0]
-    warm_up(train[:60, :60], route="pcg")
+    quiet_fill(train[:60, :60], route="pcg")
     with torch.profiler.profile(with_flops=True, record_shapes=True) as profile:
         seconds = timed(tg.fill, train)[1]
     products = [event for event in profile.events() if event.name in ("aten::mm", "aten::bmm")]
@@ -261,23 +270,3 @@ def matrix_products(name: str) -> Rows:
             "GFLOP/s": sum(event.flops for event in own) / spent / 1e9,
             "peak GFLOP/s": peak,
         }
-
-
-def _first_fill() -> float:
-    from numba.core import event
-
-    train = data.heaton()[0]
-    with event.install_recorder("numba:compiler_lock") as recorder:
-        warm_up(train[:100, :100], route="pcg")
-    seconds, depth = 0.0, 0
-    for moment, happened in recorder.buffer:
-        depth += 1 if happened.is_start else -1
-        seconds += -moment if happened.is_start and depth == 1 else moment if depth == 0 else 0
-    return seconds
-
-
-def compilation() -> Rows:
-    """Seconds inside numba during a GOLF fill, with an empty cache and then with a full one."""
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["NUMBA_CACHE_DIR"] = folder
-        yield {"first run": isolated(_first_fill)[0], "later runs": isolated(_first_fill)[0]}

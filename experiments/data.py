@@ -7,6 +7,7 @@ import os
 import tomllib
 import urllib.request
 import warnings
+from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,29 @@ FOLDER = Path(os.environ.get("TORCH_GOLF_DATA", Path.home() / ".cache" / "torch_
 SOURCES = tomllib.loads(Path(__file__).with_name("sources.toml").read_text())
 
 
+def _download(url: str, path: Path) -> bytes:
+    try:
+        with urllib.request.urlopen(url, timeout=60) as response:
+            return response.read()
+    except (OSError, HTTPException) as error:
+        raise ConnectionError(
+            f"Could not download {url} ({error}). Try again, or save it as {path}."
+        ) from error
+
+
 def fetch(name: str) -> Path:
+    """Nothing is kept of a download that is broken or wrong."""
     path, source = FOLDER / name, SOURCES[name]
-    if path.exists():
-        content = path.read_bytes()
-    else:
-        with urllib.request.urlopen(source["url"], timeout=60) as response:
-            content = response.read()
+    known = path.exists()
+    content = path.read_bytes() if known else _download(source["url"], path)
     if hashlib.sha256(content).hexdigest() != source["sha256"]:
-        raise ValueError(f"{name} does not match its checksum. Delete {path} if it exists, and try again.")
-    if not path.exists():
+        advice = (
+            f"Delete {path}, and try again."
+            if known
+            else f"Try again, or get the right file and save it as {path}."
+        )
+        raise ValueError(f"{name} does not match its checksum. {advice}")
+    if not known:
         FOLDER.mkdir(parents=True, exist_ok=True)
         with atomic(path) as draft:
             draft.write_bytes(content)

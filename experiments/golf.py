@@ -13,15 +13,15 @@ import torch_golf as tg
 from torch_golf.models.correlations import kernel_basis, product_matern
 
 from . import data
-from .measure import Rows, matern_draws, model_scores, sweep_seconds, timed, warm_up, worst_r_hat
+from .measure import Rows, matern_draws, model_scores, quiet_fill, sweep_seconds, timed, worst_r_hat
 
 
 def default_fill(name: str, seeds: list[int]) -> Rows:
     """`fill` with default settings, warm."""
     train, truth = getattr(data, name)()
-    warm_up(train[:60, :60], route="pcg")
+    quiet_fill(train[:60, :60], route="pcg")
     for seed in seeds:
-        result, seconds = timed(tg.fill, train, seed=seed)
+        result, seconds = timed(quiet_fill, train, seed=seed)
         yield {"seed": seed, **tg.scores(truth, result.filled, result.std), "seconds": seconds}
 
 

@@ -1,54 +1,36 @@
-"""Large scenes: whole, at ten times the length, and in tiles on a cluster."""
+"""Data that is filled in pieces: tiles and blocks, on a cluster, and interrupted."""
 
 from __future__ import annotations
 
+import os
+import signal
+import subprocess
+import sys
 import tempfile
+import threading
+import time
 import warnings
 from pathlib import Path
+from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
-import scipy.fft
 import xarray as xr
+from distributed import LocalCluster
 
 import torch_golf as tg
 
-from .measure import Rows, clouds, isolated, timed, warm_up
+from .measure import Rows, quiet_fill, timed
+from .simulated import scene, sensor_table
 
-
-def _scene(shape: tuple[int, ...], seed: int = 0) -> tuple[xr.DataArray, xr.DataArray]:
-    """An isotropic Matérn field with a range of 50 cells, plus noise, under 30% cloud."""
-    stream = np.random.default_rng(seed)
-    waves = sum(np.ix_(*((np.pi * np.arange(size) / size) ** 2 for size in shape)))
-    field = scipy.fft.idctn(
-        stream.normal(size=shape) * (waves + 50.0**-2) ** -(0.35 + len(shape) / 4), norm="ortho"
-    )
-    truth = xr.DataArray(
-        field / field.std() + 0.05 * stream.normal(size=shape),
-        dims=("time", "y", "x")[-len(shape) :],
-        name="v",
-    )
-    return truth.where(~clouds(shape, 0.3, min(12, shape[-1] / 10), seed + 1)), truth
-
-
-def _fill(shape: tuple[int, ...]) -> dict[str, float]:
-    train, truth = _scene(shape)
-    warm_up(train[:60, :60], route="pcg")
-    result, seconds = timed(tg.fill, train)
-    found = tg.scores(truth, result.filled, result.std)
-    return {"seconds": seconds, "rmse": found["rmse"], "coverage": found["coverage"]}
-
-
-def whole(shapes: list[list[int]]) -> Rows:
-    """Default `fill` on simulated data under 30% cloud, conditioned on whole."""
-    for shape in shapes:
-        found, peak = isolated(_fill, tuple(shape))
-        yield {"shape": " x ".join(map(str, shape)), **found, "peak GB": peak}
+_PIECE = 1024  # the side of each simulated scene in a store
 
 
 def seams(size: int, tile: int) -> Rows:
     """A tiled fill against the untiled fill by the same model. Differences are in standard deviations."""
     warnings.simplefilter("ignore", tg.ApproximationWarning)
-    train, truth = _scene((size, size))
+    train, truth = scene((size, size))
     tiled = tg.fill(train.chunk(tile))
     found = xr.Dataset({"filled": tiled.filled, "std": tiled.std}).compute(scheduler="synchronous")
     untiled, edge = tg.fill(train, tiled.model), np.isin(np.arange(size) % tile, (0, 1, tile - 2, tile - 1))
@@ -64,39 +46,120 @@ def seams(size: int, tile: int) -> Rows:
     }
 
 
-def cluster(copies: int, side: int, tile: int, worker_limit: float) -> Rows:
-    """Two worker processes on loopback fill a Zarr store that is larger than a worker's memory limit."""
-    import dask.array as da
-    from distributed import LocalCluster
+def _workers(count: int, limit: float) -> LocalCluster:
+    return LocalCluster(
+        n_workers=count,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        memory_limit=int(limit * 1e9),
+    )
 
-    warnings.simplefilter("ignore", tg.ApproximationWarning)
-    train = _scene((side, side))[0].values
-    # Mostly empty, like an ocean product over a continent: empty tiles stream through without a solve.
-    blank = da.full((side, side * (copies - 1)), np.nan, chunks=tile)
-    source = xr.Dataset({"v": (("y", "x"), da.concatenate([da.from_array(train, tile), blank], 1))})
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "memory_limit": int(worker_limit * 1e9),
-    }
-    with tempfile.TemporaryDirectory() as folder, LocalCluster(**options) as workers:
-        source.to_zarr(Path(folder, "in.zarr"), consolidated=False)
-        seconds = timed(
-            tg.fill_file,
-            Path(folder, "in.zarr"),
-            Path(folder, "out.zarr"),
-            tile=tile,
-            scheduler=workers.scheduler_address,
-            draws=4,
-            max_steps=3,
-        )[1]
-        output = xr.open_zarr(Path(folder, "out.zarr"), consolidated=False)
+
+def _on_cluster(
+    source: Path, output: Path, tile: int, count: int, limit: float, kill_after: float = 0.0
+) -> float:
+    """The seconds that the fill took. Its worker is killed outright, and comes back empty."""
+    with _workers(count, limit) as cluster, warnings.catch_warnings(action="ignore"):
+        victim = next(iter(cluster.workers.values())).pid
+        killer = threading.Timer(kill_after, os.kill, (victim, signal.SIGKILL))
+        if kill_after:
+            killer.start()
+        seconds = timed(tg.fill_file, source, output, tile=tile, scheduler=cluster.scheduler_address)[1]
+        if killer.is_alive():
+            killer.cancel()
+            raise RuntimeError("The fill ended before its worker was killed.")
+    return seconds
+
+
+def _compared(source: Path, tile: int, limit: float) -> Rows:
+    """One worker; then two, of which one is killed a fifth of that time into the fill."""
+    outputs, seconds = [source.with_name(f"{count}.zarr") for count in (1, 2)], 0.0
+    for count, output in enumerate(outputs, 1):
+        seconds = _on_cluster(source, output, tile, count, limit, seconds / 5)
+        given, first, found = (
+            xr.open_zarr(each, consolidated=False) for each in (source, outputs[0], output)
+        )
         yield {
-            "input GB": source.nbytes / 1e9,
-            "output GB": output.nbytes / 1e9,
-            "worker limit GB": worker_limit,
-            "gaps left": int(output.v.isnull().sum()),
+            "workers": ("one", "two, one killed")[count - 1],
+            "input GB": given.nbytes / 1e9,
+            "output GB": found.nbytes / 1e9,
+            "GB for each worker": limit,
             "seconds": seconds,
+            "gaps left": int(found.v.isnull().sum()),
+            "largest difference": max(float(abs(found[name] - first[name]).max()) for name in ("v", "v_std")),
         }
+
+
+def _piece(seed: int) -> np.ndarray:
+    return scene((_PIECE, _PIECE), seed)[0].values
+
+
+def cluster(pieces: int, tile: int, worker_limit: float) -> Rows:
+    """Worker processes on loopback fill a Zarr store of so many scenes by so many, all under 30% cloud."""
+    parts = [da.from_delayed(dask.delayed(_piece)(2 * k), (_PIECE, _PIECE), float) for k in range(pieces**2)]
+    whole = da.block([parts[k : k + pieces] for k in range(0, len(parts), pieces)]).rechunk(tile)
+    with tempfile.TemporaryDirectory() as folder:
+        xr.Dataset({"v": (("y", "x"), whole)}).to_zarr(Path(folder, "in.zarr"), consolidated=False)
+        yield from _compared(Path(folder, "in.zarr"), tile, worker_limit)
+
+
+def wide_table(steps: int, series: int, tile: int, worker_limit: float) -> Rows:
+    """The same for a table in blocks of series, beside its fill in one piece."""
+    train, truth = (
+        each.rename_axis("time").rename(columns="s{}".format) for each in sensor_table(steps, series)
+    )
+    train, truth = (
+        xr.DataArray(each / truth.std(), dims=("time", "series"), name="v") for each in (train, truth)
+    )
+
+    def scores(filled: Any, std: Any) -> dict[str, float]:
+        return {name: tg.scores(truth, filled, std)[name] for name in ("rmse", "coverage")}
+
+    with tempfile.TemporaryDirectory() as folder:
+        train.to_zarr(Path(folder, "in.zarr"), consolidated=False)
+        for count, row in enumerate(_compared(Path(folder, "in.zarr"), tile, worker_limit), 1):
+            found = xr.open_zarr(Path(folder, f"{count}.zarr"), consolidated=False).compute()
+            yield row | scores(found.v, found.v_std)
+    result, seconds = timed(quiet_fill, train)
+    yield {"workers": "none: in one piece", "seconds": seconds} | scores(result.filled, result.std)
+
+
+def _interrupted(folder: Path, flags: list[str], after: float) -> dict[str, Any]:
+    command = [
+        sys.executable,
+        "-c",
+        "from torch_golf.cli import main; main()",
+        "fill",
+        "in.nc",
+        "-o",
+        "out.zarr",
+    ]
+    process = subprocess.Popen(
+        [*command, *flags], cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    time.sleep(after)
+    process.send_signal(signal.SIGINT)
+    status, seconds = timed(process.wait)
+    time.sleep(5)  # for a worker's last task
+    return {"seconds to end": seconds, "exit status": status, "files left": len(list(folder.iterdir())) - 1}
+
+
+def interrupts(side: int, times: list[float]) -> Rows:
+    """Ctrl-C at several times into a fill of a scene; the worst of each column."""
+    with tempfile.TemporaryDirectory() as folder, _workers(2, 4.0) as workers:
+        scene((side, side))[0].to_netcdf(Path(folder, "in.nc"))
+        tiles = ["--tile", "256"]
+        kinds = {
+            "in one piece": [],
+            "in tiles": tiles,
+            "on a cluster": [*tiles, "--scheduler", workers.scheduler_address],
+        }
+        for name, flags in kinds.items():
+            found = [_interrupted(Path(folder), flags, after) for after in times]
+            worst = {key: max((each[key] for each in found), key=abs) for key in found[0]}
+            yield (
+                {"fill": name}
+                | worst
+                | {"exit status": ", ".join({str(each["exit status"]) for each in found})}
+            )

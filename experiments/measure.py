@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import io
 import multiprocessing
 import resource
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +23,22 @@ from scipy import ndimage
 
 import torch_golf as tg
 
+ROOT = Path(__file__).parents[1]
 Rows = Iterator[dict[str, Any]]
+
+
+def _peak() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def _with_peak(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, float]:
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     warnings.simplefilter("ignore", tg.ConvergenceWarning)  # the tables report R-hat where it matters
-    result, status = function(*args, **kwargs), Path("/proc/self/status")
-    if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
-        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    return function(*args, **kwargs), _peak()
 
 
 def isolated(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -39,8 +47,29 @@ def isolated(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[A
         return pool.submit(_with_peak, function, args, kwargs).result()
 
 
-def rows_of(run: Callable[..., Rows], **settings: Any) -> list[dict[str, Any]]:
-    return list(run(**settings))
+@contextmanager
+def package_at(commit: str | None) -> Iterator[None]:
+    """Meanwhile, `isolated` calls import the package as it was at that commit of this clone."""
+    if commit is None:
+        yield
+        return
+    archive = subprocess.run(
+        ["git", "archive", commit, "torch_golf"], cwd=ROOT, capture_output=True, check=True
+    )
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+        sys.path.insert(0, folder)
+        try:
+            yield
+        finally:
+            sys.path.remove(folder)
+
+
+def with_memory(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """The result, and how far the call raised the process's memory at its peak, in GB. It needs Linux."""
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = _peak()
+    return function(*args), _peak() - before
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -56,11 +85,12 @@ def warm_seconds(function: Callable[..., Any], *args: Any, repeats: int = 9) -> 
     return min([timed(function, *args)[1] for _ in range(repeats + 1)][1:])
 
 
-def warm_up(data: Any, model: str = "golf", **options: Any) -> None:
-    """Loads or compiles the kernels that a fill of this kind uses."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        tg.fill(data, model, **{"method": "em", "max_steps": 1, "draws": 2} | options)
+def quiet_fill(data: Any, **options: Any) -> Any:
+    """With its means and standard deviations computed, which is otherwise left until they are read."""
+    with warnings.catch_warnings(action="ignore"):
+        result = tg.fill(data, **options)
+        result.filled, result.std  # noqa: B018
+    return result
 
 
 def sweep_seconds(model: Any, sweeps: int) -> float:

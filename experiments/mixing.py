@@ -11,7 +11,7 @@ import torch
 import torch_golf as tg
 
 from . import data
-from .measure import Rows
+from .measure import Rows, worst_r_hat
 
 Case = tuple[type, dict[str, Any], tuple[Any, ...], dict[str, Any]]
 
@@ -37,12 +37,19 @@ def _seattle_week() -> Case:
 
 
 def chains(case: str, **options: Any) -> Rows:
-    """Two chains on one thread, timed in CPU seconds, with the default lengths."""
-    torch.set_num_threads(1)
+    """Two chains, timed in CPU seconds, with the default lengths."""
     kind, fixed, given, named = globals()[f"_{case}"]()
     kind(**fixed, chains=1, warmup=1, samples=1).fit(*given, **named)
     began = time.process_time()
     model = kind(**{"chains": 2} | fixed | options).fit(*given, **named)
     seconds = time.process_time() - began
-    for name, found in model.diagnostics.items():
-        yield {"trace": name, **found, "seconds": seconds, "draws a second": found["ess"] / seconds}
+    traces = model.diagnostics
+    slowest = min(traces, key=lambda name: traces[name]["ess"])
+    yield {
+        "worst R-hat": worst_r_hat(model),
+        "least ESS": traces[slowest]["ess"],
+        "of": slowest,
+        "seconds": seconds,
+        "draws a second": traces[slowest]["ess"] / seconds,
+        "R-hat above 1.05": ", ".join(name for name, each in traces.items() if each["r_hat"] > 1.05),
+    }

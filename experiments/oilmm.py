@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 
-import numpy as np
 import pandas as pd
 import torch
 from linear_operator.operators import LinearOperator
@@ -161,46 +159,3 @@ def climate(times: int) -> Rows:
         "lat (23.3)": lat,
         "lon (43.6)": lon,
     }
-
-
-def sensor_table(steps: int, series: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Shared slow and fast signals, each sensor's own drift, and noise; a quarter missing, half of it
-    in long runs.
-    """
-    x = torch.arange(float(steps))
-    values = matern_draws(x, 1.5, torch.logspace(1, 2.5, 6)) @ torch.randn(6, series) + 0.4 * matern_draws(
-        x, 0.5, torch.full((series,), 50.0)
-    )
-    truth = pd.DataFrame(
-        ((values + 0.2 * torch.randn(steps, series)) * torch.logspace(-1, 2, series)).numpy(),
-        pd.date_range("2024", periods=steps, freq="h"),
-    )
-    hidden = (torch.rand(steps // 200, series) < 0.13).repeat_interleave(200, 0) | (
-        torch.rand(steps, series) < 0.14
-    )
-    return truth.mask(hidden.numpy()), truth
-
-
-def table_speed(shapes: list[list[int]]) -> Rows:
-    """Default `fill` on simulated sensor tables, warm. Errors are in column standard deviations."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        tg.fill(sensor_table(400, 4)[0], method="em", max_steps=1)
-    for steps, series in shapes:
-        train, truth = sensor_table(steps, series)
-        result, seconds = timed(tg.fill, train)
-        found = tg.scores(*(each / truth.std() for each in (truth, result.filled, result.std)))
-        plain = np.sqrt(
-            (((train.interpolate(limit_direction="both") - truth) / truth.std())[train.isna()] ** 2)
-            .mean()
-            .mean()
-        )
-        yield {
-            "steps": steps,
-            "series": series,
-            "route": result.model.route_used,
-            "seconds": seconds,
-            "rmse": found["rmse"],
-            "coverage": found["coverage"],
-            "interpolation": plain,
-        }

@@ -16,8 +16,9 @@ import xarray as xr
 
 import torch_golf as tg
 
+from . import simulated
 from .data import FOLDER
-from .measure import Rows
+from .measure import Rows, quiet_fill
 
 SUITE = FOLDER.parent / "suite"
 
@@ -60,13 +61,39 @@ def load_case(name: str) -> xr.Dataset:
     return xr.load_dataset(SUITE / f"{name}.nc")
 
 
+def _by_trees(case: xr.Dataset) -> dict[str, float]:
+    from threadpoolctl import threadpool_limits
+
+    from . import trees
+
+    gappy, began = case.truth.where(case.hidden == 0).values.astype(float), time.process_time()
+    with threadpool_limits(torch.get_num_threads()), warnings.catch_warnings(action="ignore"):
+        filled = trees.fill(gappy, pd.DatetimeIndex(case.time.values))
+    filled = filled.clip(case.attrs.get("lower", -np.inf), case.attrs.get("upper", np.inf))
+    return {"trees' rmse": rmse(case, filled), "trees' cpu": time.process_time() - began}
+
+
 def suite(cases: list[str]) -> Rows:
-    """On one thread."""
-    torch.set_num_threads(1)
-    ratios = []
+    """Warm, in CPU seconds. The trees run here; the other rivals' scores are on file."""
+    for gappy in (simulated.scene((40, 40))[0], simulated.sensor_table(400, 6)[0]):
+        quiet_fill(gappy), quiet_fill(gappy, route="pcg")
+    rows = []
     for name in cases:
-        found, rivals = score(load_case(name)), pd.read_csv(SUITE / "rivals.csv")
-        best = rivals.rmse[rivals.case == name].min()
-        ratios.append(found["rmse"] / best)
-        yield {"case": name, **found, "best rival": best, "ratio": ratios[-1]}
-    yield {"case": "geometric mean", "ratio": np.exp(np.log(ratios).mean())}
+        case, rivals = load_case(name), pd.read_csv(SUITE / "rivals.csv")
+        row = {
+            "case": name,
+            **score(case),
+            **_by_trees(case),
+            "best rival": rivals.rmse[rivals.case == name].min(),
+        }
+        rows.append(
+            row | {"rmse ratio": row["rmse"] / row["best rival"], "cpu ratio": row["cpu"] / row["trees' cpu"]}
+        )
+    yield from rows
+    table = pd.DataFrame(rows)
+    totals = table[["cpu", "trees' cpu", "impossible", "unfilled"]].sum().to_dict()
+    ratios = {
+        "rmse ratio": np.exp(np.log(table["rmse ratio"]).mean()),
+        "cpu ratio": totals["cpu"] / totals["trees' cpu"],
+    }
+    yield {"case": "all"} | totals | ratios

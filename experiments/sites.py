@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import time
-import warnings
-from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 from scipy import optimize, spatial
 
 import torch_golf as tg
 
 from . import data
-from .measure import Rows, isolated, timed
+from .measure import Rows, isolated, quiet_fill, timed
 from .scoreboard import as_users_have_it, load_case, rmse, score
 
 
@@ -55,20 +52,13 @@ def ordinary_kriging(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return filled
 
 
-def _quiet_fill(values: Any, **options: Any) -> Any:
-    with warnings.catch_warnings(action="ignore"):
-        result = tg.fill(values, **options)
-        return result.filled, result.std
-
-
 def _warm_up() -> None:
     points = np.random.default_rng(0).random((30, 2))
-    _quiet_fill(np.r_[np.nan, points[1:, 0]], inputs=points)
+    quiet_fill(np.r_[np.nan, points[1:, 0]], inputs=points)
 
 
 def scattered(cases: list[str]) -> Rows:
-    """The scoreboard's scattered cases, warm and on one thread, with ordinary kriging in the same run."""
-    torch.set_num_threads(1)
+    """The scoreboard's scattered cases, warm, with ordinary kriging in the same run."""
     _warm_up()
     for name in cases:
         case, began = load_case(name), time.process_time()
@@ -95,8 +85,7 @@ def stations(cases: list[str], parts: int, kept: list[int], days: int) -> Rows:
                     ~xr.DataArray(np.isin(range(len(plane)), part), dims="series")
                     | (truth.notnull().cumsum("time") <= count)
                 )
-                with warnings.catch_warnings(action="ignore"):
-                    result = tg.fill(gappy)
+                result = quiet_fill(gappy)
                 (lower, upper), hidden = result.interval(), (gappy.isnull() & truth.notnull()).values[::5]
                 theirs = np.stack([ordinary_kriging(plane, day) for day in gappy.values[::5]]).clip(0)
                 errors.append((np.stack([result.filled.values[::5], theirs]) - truth.values[::5])[:, hidden])
@@ -123,8 +112,8 @@ def _on_heaton(peer: bool) -> dict[str, float]:
     points, values, truth = _jittered_heaton()
     if not peer:
         _warm_up()
-        (filled, std), seconds = timed(_quiet_fill, values, inputs=points)
-        return tg.scores(truth, filled, std) | {"seconds": seconds}
+        result, seconds = timed(quiet_fill, values, inputs=points)
+        return tg.scores(truth, result.filled, result.std) | {"seconds": seconds}
     from .benchmarks import gpboost_scores
 
     return gpboost_scores(points, values, truth)
@@ -144,10 +133,8 @@ def _synthetic(count: int, gaps: int) -> dict[str, float]:
         wave = 30 * stream.normal(size=2) / np.sqrt(stream.chisquare(3) / 3)
         truth += np.cos(points @ wave + stream.uniform(0, 2 * np.pi)) / 150**0.5
     _warm_up()
-    (filled, std), seconds = timed(
-        _quiet_fill, np.where(np.arange(len(truth)) < count, truth, np.nan), inputs=points
-    )
-    found = tg.scores(truth, filled, std)
+    result, seconds = timed(quiet_fill, np.where(np.arange(len(truth)) < count, truth, np.nan), inputs=points)
+    found = tg.scores(truth, result.filled, result.std)
     return {"rmse": found["rmse"], "coverage": found["coverage"], "seconds": seconds}
 
 

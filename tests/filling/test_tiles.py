@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 
@@ -100,3 +102,55 @@ def test_tiles_keep_the_cycle_the_scale_and_the_bound():
     assert result.cycles == pytest.approx([365.2425])
     assert result.interval(0.999)[0].min() >= 0
     assert float(result.filled[15].mean()) == pytest.approx(truth[15].mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("dims", [("time", "station"), ("station", "time")])
+def test_a_wide_table_is_filled_in_blocks_that_each_have_their_own_model(dims):
+    stream, hours = np.random.default_rng(0), pd.date_range("2024", periods=120, freq="h")
+    truth = (
+        stream.normal(size=(120, 2)).cumsum(0) @ stream.normal(size=(2, 96))
+        + stream.normal(size=(120, 96)) / 5
+    )
+    truth[:, 64:] = np.exp(truth[:, 64:] / 6)
+    coordinates = {"time": hours, "station": [f"s{k}" for k in range(96)]}
+    gappy = xr.DataArray(np.where(stream.random(truth.shape) < 0.2, np.nan, truth), coordinates)
+    gappy[:, :32] = np.nan
+    gappy, options = gappy.transpose(*dims), {"max_steps": 2, "check": False, "route": "direct", "mask": True}
+    with pytest.warns(tg.ApproximationWarning, match="3 blocks"):
+        result = tg.fill(gappy.chunk(time=50, station=32), **options)
+    assert result.filled.chunks is not None and "3 blocks" in repr(result)
+    found = {
+        "filled": result.filled,
+        "std": result.std,
+        "low": result.interval()[0],
+        "smooth": result.smoothed,
+    }
+    found = xr.Dataset(found).compute(scheduler="synchronous")
+    assert found.filled.isel(station=slice(32)).isnull().all()
+    for span in (slice(32, 64), slice(64, 96)):
+        alone, part = tg.fill(gappy.isel(station=span), **options), found.isel(station=span)
+        for name, expected in zip(
+            found, (alone.filled, alone.std, alone.interval()[0], alone.smoothed), strict=True
+        ):
+            # Their seeds differ.
+            assert abs(part[name] - expected).mean() < 0.1 * alone.std.where(alone.was_filled).mean()
+
+
+def test_ctrl_c_leaves_nothing_behind(tmp_path):
+    scene((400, 400))[1].to_netcdf(tmp_path / "in.nc")
+    command = [
+        sys.executable,
+        "-c",
+        "from torch_golf.cli import main; main()",
+        "fill",
+        "in.nc",
+        "-o",
+        "out.zarr",
+    ]
+    options = ["--tile", "32", "--no-check", "--option", "max_steps=1", "--option", "max_fit_cells=2000"]
+    with subprocess.Popen(command + options, cwd=tmp_path) as process:
+        while process.poll() is None and not list(tmp_path.glob(".out.zarr*/out.zarr/t_std")):
+            time.sleep(0.02)
+        process.send_signal(signal.SIGINT)
+    assert process.returncode == 130
+    assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]

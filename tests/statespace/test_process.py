@@ -25,10 +25,12 @@ INPUTS = {
 }
 
 
-@pytest.fixture(params=["compiled", "scan", "unrolled scan"])
+@pytest.fixture(params=["compiled", "looped compiled", "scan", "unrolled scan"])
 def engine(request, device, monkeypatch):
-    if request.param == "compiled" and device.type != "cpu":
+    if "compiled" in request.param and device.type != "cpu":
         pytest.skip("the compiled engine runs on the CPU only")
+    if request.param == "looped compiled":  # as for a large state
+        monkeypatch.setattr("torch_golf.statespace.choice.UNROLLED_STATE", 0)
     if request.param == "unrolled scan":  # the algebra that long series use
         monkeypatch.setattr("torch_golf.statespace.scan.small._FEW", 0)
     return request.param.split()[-1]
@@ -95,6 +97,25 @@ def test_oscillating_terms_and_input_gradients(engine):
         close(process.predict(y, 0.1)[1][:, b], oracle.posterior(k, 0.1, y[:, b])[1].diagonal())
     close(process.log_likelihood(y, 0.1), torch.stack(expected))
     same_gradients(process.log_likelihood(y, 0.1), torch.stack(expected), [*leaves, x])
+
+
+def test_a_large_state_has_second_derivatives_and_a_forward_mode():
+    x, y = (10 * torch.rand(40)).sort().values, torch.randn(40, 1)
+    y[7], form = math.nan, (Term(1, True), Term(2, True)) * 3
+    leaves, lags, seen = (0.5 + torch.rand(3, 1, 6)).requires_grad_(), x[:, None] - x, ~y[:, 0].isnan()
+
+    def ours(leaves):
+        return StateSpace(x, form, *leaves).log_likelihood(y, 0.1)[0]
+
+    k = 0.1 * torch.eye(40)
+    for term, (rate, variance, frequency) in zip(form, leaves[:, 0].T, strict=True):
+        nu = term.order - 0.5
+        k = k + oracle.matern(x, x, nu, math.sqrt(2 * nu) / rate, variance) * torch.cos(frequency * lags)
+    expected = oracle.log_density(k[seen][:, seen], y[seen, 0])
+    same_gradients(ours(leaves), expected, [leaves])
+    slopes = [torch.autograd.grad(each, leaves, create_graph=True)[0] for each in (ours(leaves), expected)]
+    same_gradients(*slopes, [leaves])
+    close(torch.func.jvp(ours, (leaves.detach(),), (torch.ones_like(leaves),))[1], slopes[1].sum())
 
 
 @pytest.mark.parametrize("inputs", ["unsorted", "repeated", "tiny steps"])

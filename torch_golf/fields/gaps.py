@@ -13,16 +13,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.pcg import Map, lanczos_logdet, pcg
+from ..linalg.pcg import Map, lanczos_logdet, pcg, rough_pcg
 from ..linalg.random import normal
 from ..statespace import StateSpace
-from ..statespace.joint import JointFilter
+from ..statespace.joint import JointFilter, LoneFilter
 from ..statespace.joint_scan import JointScan
 from .orthogonal import OrthogonalField
 from .trend import Trend
 
 BATCH_CELLS = 2**20  # cells processed together: enough to fill the cores, few enough to stay in cache
 _SINGLE_GROWTH = 1e7
+_ROUGH = 0.02  # a tolerance so far above float32's rounding that no result needs checking in float64
 
 
 def batches(total: int, cells: int) -> Iterator[range]:
@@ -125,6 +126,16 @@ class GapSolver:
             coefficients = self.trend.reduce(self.field.matmul(mean)).to(gaps)
         return torch.cat([gaps, coefficients], 1)
 
+    def _roughly(
+        self, single: OrthogonalField, data: Tensor, tolerance: float, start: Tensor | None
+    ) -> tuple[Tensor, bool]:
+        grid = data if start is None else data + self.residual(start)
+        rhs = -self._adjoint(single.solve(grid.float()))
+        found = rough_pcg(self._hessian(single), rhs, self._precondition, tolerance * self.size**0.5)
+        self.iterations += found.iterations
+        step = found.x.to(data).nan_to_num(0.0, 0.0, 0.0)
+        return step if start is None else start + step, found.converged
+
     def solve(self, data: Tensor, tolerance: float = 1e-9, start: Tensor | None = None) -> Tensor:
         """The unknowns that minimise the energy of ``data + residual(unknowns)``.
 
@@ -132,6 +143,10 @@ class GapSolver:
         """
         if self.size == 0:
             return data.new_zeros(len(data), 0)
+        if not self.direct and tolerance >= _ROUGH and self._single is not None:
+            start, converged = self._roughly(self._single, data, tolerance, start)
+            if converged:
+                return start
         rhs = -self._adjoint(self.field.solve(data))
         if self.direct:
             return torch.cholesky_solve(rhs.T, self._root).T
@@ -185,7 +200,9 @@ class GapSolver:
 class FilteredGapSolver(GapSolver):
     """The same unknowns, found without iteration by a joint Kalman filter. It takes no trend."""
 
-    def __init__(self, field: OrthogonalField, cells: Tensor, joint: JointFilter | JointScan) -> None:
+    def __init__(
+        self, field: OrthogonalField, cells: Tensor, joint: JointFilter | JointScan | LoneFilter
+    ) -> None:
         super().__init__(field, cells)
         self._joint = joint
 

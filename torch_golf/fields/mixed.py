@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..statespace import StateSpace
-from ..statespace.joint import JointFilter
+from ..statespace.joint import JointFilter, LoneFilter
 from ..statespace.joint_scan import JointScan
 from .latents import Latents, length_of
 
@@ -65,8 +65,10 @@ class MixedField:
             product = torch.addcmul(product, self.white, unmixed)
         return torch.addcmul(product @ self.mixing.T, self.noise, data)
 
-    def joint_filter(self, seen: Tensor) -> JointFilter | JointScan:
+    def joint_filter(self, seen: Tensor) -> JointFilter | JointScan | LoneFilter:
         """One Kalman filter over all latents, given the ``[n, p]`` cells that are ``seen``."""
         processes = [batch for batch in self.latents if isinstance(batch, StateSpace)]
+        if seen.is_cpu and self.mixing.shape == (1, 1) and self.white is None and self.mixing != 0:
+            return LoneFilter(processes[0], self.mixing, self.noise, seen)
         kind = JointFilter if seen.is_cpu else JointScan
         return kind(processes, self.mixing, self.noise, seen, self.white)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from ..progress import progress_bar
 from .gaps import FilteredGapSolver, GapSolver, batches
 from .observations import Observations
 from .orthogonal import OrthogonalField
+from .pooling import Guide, pooled
 from .routes import Route
 from .routes.mixed import JointRoute
 from .routes.orthogonal import CompletingRoute
@@ -23,6 +24,7 @@ ROUTES = ("direct", "joint", "pcg")  # those that give a posterior
 # Root-mean-square errors of the iterative solves, in posterior standard deviations.
 MEAN_TOLERANCE = 1e-6
 DRAW_TOLERANCE = 1e-2
+_POOLED_TOLERANCE = 3e-2
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,32 @@ class FieldPosterior:
         mean, filled = self.means()
         variance, noisy = self._grid_variances(generator, progress)
         return Prediction(mean, variance, filled, noisy, self.draws)
+
+    def on_grid_pooled(
+        self, guided: Callable[[Tensor], Guide], count: int, error: float, generator: torch.Generator
+    ) -> Prediction:
+        """`on_grid` with `pooled` variances. At observed cells, the field's ignores the gaps.
+
+        Args:
+            guided: from the gaps' variances given all other cells, a guide to their variances.
+            count: of draws, at first. It doubles until the standard deviations have this relative ``error``.
+        """
+        solver, field, (mean, filled) = self.solver, self.field, self.means()
+        noisy, floor = 1 / field.precision_diagonal(), field.variance()
+        alone = noisy.flatten()[solver.cells]
+        guide, squares, drawn = guided(alone), [], 0
+        while True:
+            for span in batches(count - drawn, self.values.numel()):
+                unknowns = solver.deviations(len(span), generator, max(_POOLED_TOLERANCE, self.tolerance))
+                pull = solver.gather(field.solve(solver.residual(unknowns)))
+                squares.append(alone + (unknowns[:, : len(alone)] - alone * pull).square())
+            variance, left = pooled(torch.cat(squares), guide)
+            drawn, count = count, 2 * count
+            if left <= error or count > self.draws:
+                break
+        noisy = noisy.flatten().scatter(0, solver.cells, torch.maximum(variance, alone)).view_as(floor)
+        clean = solver.scatter(solver.gather((noisy - field.noise_variance())[None]))[0]
+        return Prediction(mean, torch.maximum(clean, floor), filled, noisy, drawn)
 
     def _new_variance(
         self,

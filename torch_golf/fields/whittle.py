@@ -47,14 +47,16 @@ def cosine_transform(values: Tensor) -> Tensor:
 
 def _sampled_density(order: int, decay: Tensor, angle: Tensor) -> Tensor:
     """``sum_k c(k) cos(k angle)`` over all lags, for a Matérn correlation with this ``decay`` per step."""
-    ratio = torch.exp(torch.complex(*torch.broadcast_tensors(-decay, angle)))
-    gap = 1 / (1 - ratio)
-    total = gap
+    ratio, gap, versine = torch.exp(-decay), -torch.expm1(-decay), 2 * (angle / 2).sin().square()
+    inverse = 1 / torch.addcmul(gap.square(), 2 * ratio, versine)  # of |1 - ratio exp(i angle)|^2
+    total = gap * (1 + ratio)
     if order > 1:
-        total = total + decay * ratio * gap**2
-    if order > 2:
-        total = total + decay**2 / 3 * ratio * (1 + ratio) * gap**3
-    return (2 * total.real - 1).clamp_min(0)
+        slope = torch.addcmul(gap.square(), 1 + ratio.square(), versine, value=-1) * inverse
+        if order > 2:
+            bend = (slope - 2 * ratio * versine * (2 - versine) * inverse) * inverse
+            slope = slope + decay / 3 * total * bend
+        total = torch.addcmul(total, 2 * decay * ratio, slope)
+    return (total * inverse).clamp_min(0)
 
 
 def spectral_density(latents: Latents, angles: Tensor, step: float, length: int) -> Tensor:

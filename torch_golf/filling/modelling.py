@@ -119,7 +119,7 @@ def _at_points(
 
     def at(points: np.ndarray, layers: np.ndarray | None) -> Estimate:
         extended = fitting.with_places(model, points, layers)
-        found = angles.inverse(fitting.predict(extended, recipe.correction, request.seed, request.progress))
+        found = angles.inverse(fitting.predict(extended, recipe, request.seed, request.progress))
         return found.mapped(lambda each, is_sd: arrangement.inverse_rows(each[-len(points) :], is_sd))
 
     return at
@@ -141,9 +141,7 @@ def in_memory(
         estimate = fitting.constant(arranged.values).mapped(arrangement.inverse)
         return Modelled(estimate, None, "no model, because the data is constant", choice.layout, recipe, None)
     model, recipe = _fit(request, choice.model, arranged, transform, recipe)
-    estimate = arranged.angles.inverse(
-        fitting.predict(model, recipe.correction, request.seed, request.progress)
-    )
+    estimate = arranged.angles.inverse(fitting.predict(model, recipe, request.seed, request.progress))
     reason, layout = f"{type(model).__name__}, {choice.reason}", _with_origin(choice.layout, request, model)
     at = (
         _at_points(request, model, arrangement, arranged.angles, recipe)

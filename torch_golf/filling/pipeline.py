@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..errors import DataWarning
 from ..linalg.random import Seed
 from ..records import map_leaves
 from .checks.holdout import calibration_factor, hide_like_gaps
+from .estimate import Estimate
 from .learning.shape import Shape
 from .marginals import Marginals
 from .modelling import in_memory, in_tiles, range_arrays, ranges_of
@@ -27,6 +29,7 @@ from .steps.places import placed
 from .steps.screening import label, screen, with_covariates
 from .steps.transforms import Transform, named_transform
 
+_PASSED_ON = ("model", "transform", "bounds", "circular", "cycles", "outliers", "check")  # to each block
 _LOSING = 1.1  # times interpolation's error; nearer than this, the check cannot tell them apart
 
 
@@ -42,7 +45,10 @@ def _transform(request: Request) -> Transform:
 
 
 def _start_recipe(request: Request) -> Recipe:
-    recipe = Recipe.of(request.model) if request.is_fitted else Recipe(outliers=request.is_automatic)
+    fresh = Recipe(
+        outliers=request.is_automatic, pooled=request.is_automatic and "draws" not in request.options
+    )
+    recipe = Recipe.of(request.model) if request.is_fitted else fresh
     recipe = map_leaves(recipe, torch.Tensor, lambda each: each.to(request.data.device))
     if request.cycles != "auto" and not request.is_automatic:
         raise ValueError(
@@ -110,6 +116,20 @@ def run(request: Request, calibration: float | None = None) -> FillResult:
     return FillResult(predictive, model, found.reason, recipe, spikes, beyond)
 
 
+def _in_blocks(request: Request, calibration: float) -> FillResult | None:
+    """A tiled table; None for a grid. The model and the summary are those of the first block."""
+    from .steps.blocks import in_blocks, series_axis  # Dask is optional
+
+    if (axis := series_axis(request)) is None:
+        return None
+    settings = {name: getattr(request, name) for name in _PASSED_ON}
+    arrays, marginals, first = in_blocks(request, axis, partial(fill, **settings, **request.options))
+    estimate = Estimate(arrays[0], arrays[1], lambda: (arrays[2], arrays[3]), first.draws)
+    predictive = Predictive(request, estimate, first._predictive.marginals, calibration, marginals)
+    reason = f"{type(first.model).__name__}, in {marginals.size} blocks of series"
+    return FillResult(predictive, first.model, reason, first._recipe, arrays[4] == 1)
+
+
 def _calibration(request: Request) -> float:
     """From a second fit, on cells that it does not see."""
     hidden = hide_like_gaps(request, request.seed)
@@ -143,7 +163,7 @@ def fill(
 
     Args:
         data: a DataArray, DataFrame, Series, ndarray or Tensor, with NaN in the gaps. A DataArray
-            with several Dask chunks is filled lazily, in overlapping tiles: an approximation.
+            with several Dask chunks is filled lazily, in tiles or blocks of series: an approximation.
         model: ``"auto"``, which also finds cycles, scales and bounds; ``"golf"``, ``"gppca"``,
             ``"oilmm"``, ``"lmc"``, ``"bckl"``, ``"kriging"``, or a model object.
             One that is fitted is used as it is.
@@ -187,4 +207,6 @@ def fill(
     request = replace(
         request, bounds=bounds, circular=circular, cycles=cycles, outliers=outliers, check=check
     )
+    if request.is_tiled and (found := _in_blocks(request, float(calibrate) or 1.0)) is not None:
+        return found
     return run(request, _calibration(request) if calibrate is True else float(calibrate) or None)

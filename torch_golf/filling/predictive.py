@@ -18,11 +18,18 @@ from .request import Request
 
 
 def _on_cells(
-    compute: Callable[..., Any], count: int, marginals: Marginals, cells: np.ndarray, *arrays: np.ndarray
+    compute: Callable[..., Any], count: int, marginals: Any, cells: np.ndarray, *arrays: np.ndarray
 ) -> np.ndarray:
     found = np.full((count, *cells.shape), np.nan)
-    found[:, cells] = compute(marginals.at(cells), *(each[cells] for each in arrays))
+    marginals = marginals.item() if isinstance(marginals, np.ndarray) else marginals
+    if marginals is not None:
+        found[:, cells] = compute(marginals.at(cells), *(each[cells] for each in arrays))
     return found
+
+
+def _noise_free(marginals: Marginals, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shape of the errors is that of noisy observations, so it does not apply."""
+    return replace(marginals, shape=Shape(), borrowed=False).moments(mean, sd)
 
 
 @dataclass(frozen=True)
@@ -33,26 +40,23 @@ class Predictive:
     estimate: Estimate
     marginals: Marginals
     calibration: float = 1.0
+    blocks: Any = None  # a Dask array that has other ``marginals`` for each chunk
 
     @cached_property
     def was_filled(self) -> Any:
         return self.request.wanted & ~np.isnan(self.estimate.mean)
 
-    def _computed(
-        self, compute: Callable[..., Any], count: int, marginals: Marginals, cells: Any, *arrays: Any
-    ) -> Any:
-        """``[count, ...]``: a method of `Marginals` at the ``cells``, and NaN elsewhere; lazy in a tiled
-        fill.
-        """
-        work = partial(_on_cells, compute, count, marginals)
+    def _computed(self, compute: Callable[..., Any], count: int, cells: Any, *arrays: Any) -> Any:
+        """``[count, ...]``: a function of `Marginals` at the ``cells``, and NaN elsewhere. It may be lazy."""
         if not self.request.is_tiled:
-            return work(cells, *arrays)
+            return _on_cells(compute, count, self.marginals, cells, *arrays)
         import dask.array as da
 
-        chunks = arrays[0].chunks
+        chunks, work = arrays[0].chunks, partial(_on_cells, compute, count)
+        given = (partial(work, self.marginals),) if self.blocks is None else (work, self.blocks)
         meta = np.empty((0,) * (len(chunks) + 1))
         return da.map_blocks(
-            work, cells.rechunk(chunks), *arrays, chunks=((count,), *chunks), new_axis=0, meta=meta
+            *given, cells.rechunk(chunks), *arrays, chunks=((count,), *chunks), new_axis=0, meta=meta
         )
 
     def _in_gaps(self, new: Any) -> Any:
@@ -65,19 +69,16 @@ class Predictive:
     @cached_property
     def moments(self) -> tuple[Any, Any]:
         """Means and standard deviations."""
-        found = self._computed(Marginals.moments, 2, self.marginals, self.was_filled, *self._gaussian)
+        found = self._computed(Marginals.moments, 2, self.was_filled, *self._gaussian)
         return self._in_gaps(found[0]), np.where(self.was_filled, found[1], np.abs(0 * self.request.values))
 
     def quantile(self, probability: float) -> Any:
         value = partial(Marginals.value, score=float(ndtri(probability)))
-        return self._in_gaps(self._computed(value, 1, self.marginals, self.was_filled, *self._gaussian)[0])
+        return self._in_gaps(self._computed(value, 1, self.was_filled, *self._gaussian)[0])
 
     def smoothed(self) -> Any:
-        """The shape of the errors is that of noisy observations, so it does not apply."""
-        cells, found = ~np.isnan(self.request.values) | self.was_filled, self.estimate
-        return self._computed(
-            Marginals.moments, 2, replace(self.marginals, shape=Shape(), borrowed=False), cells, *found.field
-        )[0]
+        cells = ~np.isnan(self.request.values) | self.was_filled
+        return self._computed(_noise_free, 2, cells, *self.estimate.field)[0]
 
     def sample(self, count: int, seed: Seed) -> Iterator[Any]:
         """The model's joint draws, each carried to its cell's own distribution."""
@@ -87,7 +88,7 @@ class Predictive:
 
     def carried(self, draw: np.ndarray) -> np.ndarray:
         scores = (draw - self.estimate.mean) / np.where(self.estimate.sd > 0, self.estimate.sd, 1.0)
-        found = self._computed(Marginals.value, 1, self.marginals, self.was_filled, *self._gaussian, scores)
+        found = self._computed(Marginals.value, 1, self.was_filled, *self._gaussian, scores)
         return self._in_gaps(found[0])
 
     def standard_errors(self, truth: np.ndarray, cells: np.ndarray) -> np.ndarray:

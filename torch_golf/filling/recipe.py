@@ -20,6 +20,7 @@ class Recipe(Record):
         outliers: spikes are set aside.
         checked: a check was tried; there is no ``correction`` if the data was too small for it.
         lending: how a network's stations predict other places, and how well.
+        pooled: variances that need draws are pooled over a few.
     """
 
     ranges: tuple[tuple[str, Range], ...] = ()
@@ -27,6 +28,7 @@ class Recipe(Record):
     checked: bool = False
     correction: Correction | None = None
     lending: tuple[tuple[Lending, ...], Correction] | None = None
+    pooled: bool = False
 
     @classmethod
     def of(cls, model: Any) -> Recipe:

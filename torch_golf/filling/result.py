@@ -117,9 +117,8 @@ class FillResult:
         sites = self._source.request.data.sites
         if sites is None or self._beyond is None:
             raise ValueError(
-                "Predicting at new places needs varying values at scattered sites, "
-                "or at four or more stations "
-                "with coordinates. For other data, add the new rows or cells to it as gaps."
+                "Predicting at new places needs varying values at scattered sites, or at four or more "
+                "stations with coordinates. For other data, add the new rows or cells to it as gaps."
             )
         return sites
 
@@ -179,11 +178,16 @@ class FillResult:
     def __repr__(self) -> str:
         filled, check = self._predictive.was_filled, self._recipe.correction
         count = f"{filled.sum():,} of {filled.size:,} cells" if isinstance(filled, np.ndarray) else "the gaps"
-        bars = (
-            f"estimated from {self.draws} posterior draws"
-            if self.draws
-            else "exact for the fitted parameters"
-        )
+        bars = f"estimated from {self.draws} posterior draws"
+        if not self.draws:
+            bars = "exact for the fitted parameters"
+        elif self._recipe.pooled:
+            bars = (
+                bars
+                if isinstance(filled, np.ndarray)
+                else f"estimated from up to {self.draws} posterior draws"
+            )
+            bars += ", pooled over cells that are alike"
         if isinstance(self.model, Kriging) and not self.model.is_exact:
             bars = "approximate, as are the fills: each place is conditioned on its neighbours alone"
         elif isinstance(self._beyond, Borrowing) and self._data is not self._source.request.data:

@@ -38,17 +38,20 @@ def task_layout(prior: MultivariateNormal) -> dict[str, bool]:
     return {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
 
 
-def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Targets minus the mean as a column in the covariance's order, and which entries are observed."""
+def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Targets minus the mean as a column in the covariance's order, and which are observed; None if all."""
     event = prior.event_shape
     if targets.shape[-len(event) :] != event:
         raise ValueError(
             f"The targets have shape {list(targets.shape)}, but the model's output ends in {list(event)}."
         )
-    if is_readable(targets) and bool(targets.isinf().any()):
+    complete = targets.is_cpu and is_readable(targets) and bool(targets.detach().sum().isfinite())
+    if not complete and is_readable(targets) and bool(targets.isinf().any()):
         raise ValueError("The targets hold infinity. Mark gaps with NaN.")
     if isinstance(prior, MultitaskMultivariateNormal):
         targets = (targets if prior._interleaved else targets.mT).flatten(-2)
+    if complete:
+        return (targets - prior.loc)[..., None], None
     observed = ~targets.isnan()
     return torch.where(observed, targets.nan_to_num(0.0) - prior.loc, 0.0)[..., None], observed
 
@@ -128,16 +131,17 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         _, route, residual, _ = training_problem(
             self.likelihood, function_dist, target, getattr(self.model, "route", "auto"), *params, **kwargs
         )
-        count = (~target.isnan()).flatten(-len(function_dist.event_shape)).sum(-1).to(residual.dtype)
+        seen = (~target.isnan()).flatten(-len(function_dist.event_shape))
+        count = (seen.count_nonzero() if seen.dim() == 1 else seen.sum(-1)).to(residual.dtype)
         if is_readable(count) and not bool(count.all()):
             raise ValueError("Every target is NaN, so there is nothing to fit.")
         if self.distributed:
             inner = route.inner if isinstance(route, TwinnedRoute) else route
             if not isinstance(inner, CompletingRoute):
                 raise ValueError(
-                    "distributed=True needs an OrthogonalMixingKernel with one noise "
-                    "level; this model takes the "
-                    f"{route.name!r} route. With gaps, pass route='direct' or route='pcg' to the model."
+                    "distributed=True needs an OrthogonalMixingKernel with one noise level; this model "
+                    f"takes the {route.name!r} route. With gaps, pass route='direct' or route='pcg' to the "
+                    "model."
                 )
             inner.shard()
         total = self._add_other_terms(route.log_likelihood(residual)[..., 0], params)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,15 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .runtime import in_parallel, jit
+from .runtime import in_parallel, jit, loop
 from .sparse import from_scipy
 from .tracking import as_array
 
 _MAX_OFFSETS = 400_000
+_SAMPLE = 200  # cells on which two choices of neighbours are compared
+_SMOOTH = 5e-4  # a field is smooth if its neighbours leave less than this share of a cell's variance
+_WIDER, _WORTH = 3, 0.1  # times the neighbours, and the fall in log residual deviation that pays for them
+_LANES, _PASSES = 32, 8  # their product, in draws, leaves at most 4% of noise in a standard deviation
 
 
 @jit
@@ -118,6 +123,25 @@ def _substitute(starts: Any, columns: Any, weights: Any, spread: Any, x: Any, up
             x[k] = value
 
 
+@loop
+def _add_squares(
+    starts: Any, columns: Any, weights: Any, spread: Any, signs: Any, x: Any, value: Any, total: Any
+) -> None:
+    """Draws a lane for each bit of the ``signs``, and sums the squares of what earlier cells explain."""
+    for k in range(len(x)):
+        for lane in range(_LANES):
+            value[lane] = 0
+        for entry in range(starts[k], starts[k + 1]):
+            weight, other = weights[entry], columns[entry]
+            for lane in range(_LANES):
+                value[lane] += weight * x[other, lane]
+        squares, size, bits = np.float32(0), np.float32(spread[k]), signs[k]
+        for lane in range(_LANES):
+            squares += value[lane] * value[lane]
+            x[k, lane] = value[lane] + (size if bits >> lane & 1 else -size)
+        total[k] += squares
+
+
 def _lattices(places: Tensor) -> tuple[Tensor, Tensor]:
     """For ``[cells, axes]`` places: how coarse a lattice each first appears on, and its place in that."""
     places = places + 1
@@ -144,25 +168,44 @@ def _best_offsets(table: np.ndarray) -> np.ndarray:
     return offsets
 
 
-def _regressions(table: Tensor, cells: np.ndarray, before: np.ndarray, neighbours: int) -> tuple[Any, ...]:
+def _regress_all(
+    lags: np.ndarray, rank: np.ndarray, cells: np.ndarray, before: np.ndarray, offsets: np.ndarray, size: int
+) -> tuple[Any, ...]:
     """The weights on earlier missing cells, as the arrays of a CSR matrix, and the residual deviations."""
-    lags, count = np.ascontiguousarray(as_array(table.double())), len(cells)
-    shape, offsets = np.array(lags.shape), _best_offsets(lags)
-    rank = np.full(lags.size, -1, dtype=np.int32)
-    rank[cells] = np.arange(count)
+    shape, count = np.array(lags.shape), len(cells)
     places = np.stack(np.unravel_index(cells, lags.shape), 1)
-    chosen = np.full((count, neighbours, 2), -1, dtype=np.int32)
-    weights, spread, parts = np.zeros((count, neighbours)), np.empty(count), torch.get_num_threads()
+    chosen = np.full((count, size, 2), -1, dtype=np.int32)
+    weights, spread, parts = np.zeros((count, size)), np.empty(count), torch.get_num_threads()
 
     def build(part: int) -> None:
         span = (count * part // parts, count * (part + 1) // parts)
-        root = np.empty((neighbours + 1, neighbours + 1))
+        root = np.empty((size + 1, size + 1))
         _find(rank, before, shape, places, offsets, chosen, *span)
         _regress(lags.ravel(), shape, offsets, chosen, weights, spread, root, *span)
 
     in_parallel(build, parts)
     unknown = chosen[:, :, 1] >= 0
     return np.r_[0, unknown.sum(1).cumsum()], chosen[:, :, 1][unknown], weights[unknown], spread
+
+
+def _regressions(table: Tensor, cells: np.ndarray, before: np.ndarray, neighbours: int) -> tuple[Any, ...]:
+    """On the best-correlated neighbours, or on many more of the nearest if those explain far more.
+
+    In a very smooth field, near cells do not screen off the next ones, and correlations say little about
+    which of them matter. The wrong choice then costs thirty times the iterations.
+    """
+    lags = np.ascontiguousarray(as_array(table.double()))
+    rank = np.full(lags.size, -1, dtype=np.int32)
+    rank[cells] = np.arange(len(cells))
+    choice, sample = (_best_offsets(lags), neighbours), slice(None, None, len(cells) // _SAMPLE + 1)
+    tried = partial(_regress_all, lags, rank, cells[sample].copy(), before[sample].copy())
+    spread = tried(*choice)[-1]
+    if len(cells) and np.median(spread) ** 2 < _SMOOTH * lags.flat[0]:
+        closeness = -sum(np.square(axis, dtype=float) for axis in np.indices(lags.shape, sparse=True))
+        wider = _best_offsets(np.asarray(closeness)), _WIDER * neighbours
+        if np.log(spread / tried(*wider)[-1]).mean() > _WORTH:
+            choice = wider
+    return _regress_all(lags, rank, cells, before, *choice)
 
 
 class NeighbourPreconditioner:
@@ -184,6 +227,20 @@ class NeighbourPreconditioner:
     def logdet(self) -> float:
         """``log|C C'|``."""
         return 2 * float(np.log(self._spread).sum())
+
+    def diagonal(self) -> Tensor:
+        """Of ``C C'``, estimated from draws with fixed random signs."""
+        count, parts = len(self._spread), min(_PASSES, torch.get_num_threads())
+        totals = np.zeros((parts, count))
+
+        def draw(part: int) -> None:
+            x, value = np.empty((count, _LANES), np.float32), np.empty(_LANES, np.float32)
+            for number in range(part, _PASSES, parts):
+                signs = np.random.default_rng(number).integers(2**_LANES, size=count)
+                _add_squares(*self._factor, self._spread, signs, x, value, totals[part])
+
+        in_parallel(draw, parts)
+        return torch.from_numpy(self._spread**2 + totals.sum(0) / (_LANES * _PASSES))
 
     def __call__(self, values: Tensor, transposed_root: bool = True, root: bool = True) -> Tensor:
         """``C C' values`` for ``[R, missing]`` values; either factor can be left out."""
@@ -207,6 +264,7 @@ class StagedPreconditioner:
 
     def __init__(self, table: Tensor, cells: Tensor, neighbours: int = 20) -> None:
         flat = as_array(cells)
+        self._table, self._cells = table, flat
         places = torch.from_numpy(np.stack(np.unravel_index(flat, table.shape), 1))
         coarseness, within = (each.numpy() for each in _lattices(places))
         colour = (within // 2).sum(1) % 2  # a chequerboard on each lattice, which can halve the iterations
@@ -224,6 +282,11 @@ class StagedPreconditioner:
             torch.from_numpy(each).to(cells.device) for each in (order, order.argsort(), spread[:, None])
         )
         self.logdet = 2 * float(np.log(spread).sum())
+
+    def diagonal(self) -> Tensor:
+        """That of the CPU's factor, which is the better one."""
+        found = NeighbourPreconditioner(self._table, torch.from_numpy(self._cells)).diagonal()
+        return found.to(self._table.device)
 
     def __call__(self, values: Tensor, transposed_root: bool = True, root: bool = True) -> Tensor:
         columns = values.T.index_select(0, self._order).double()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ Map = Callable[[Tensor], Tensor]
 
 _SINGLE_GAIN = 1e-4  # how far one float32 round tries to cut the residual
 _MAX_ROUNDS = 12
+_ROUGH_ITERATIONS = 500
 _CHECK_EVERY = 4  # iterations, on a device, where a check waits for it; a row that is done stands still
 _PATIENCE = 60  # float32 iterations that may pass without the residual's energy halving
 
@@ -114,6 +115,15 @@ def pcg(
             stacklevel=3,
         )
     return Solution(x + last.x, used + last.iterations, last.converged, last.steps)
+
+
+@torch.no_grad()
+def rough_pcg(matmul: Map, rhs: Tensor, precondition: Map, atol: float) -> Solution:
+    """For float32 and a loose tolerance. Nothing checks the result, so a steep descent counts as failure."""
+    direction = precondition(rhs)
+    goal = (_SINGLE_GAIN**2 * _dot(rhs, direction)).clamp_min(atol**2)
+    found = _iterate(matmul, rhs, direction, precondition, goal, _ROUGH_ITERATIONS, _PATIENCE)
+    return replace(found, converged=found.converged and bool((goal <= atol**2).all()))
 
 
 def lanczos_logdet(matmul: Map, probes: Tensor, rtol: float = 1e-4) -> tuple[Tensor, Tensor]:

@@ -18,14 +18,16 @@ _PROCESS = os.getpid()
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the GIL, cached on disk if any cache folder is writable."""
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy", **options)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy", **options)
+        return numba.njit(function, **options)
 
 
 loop = partial(jit, fastmath={"contract", "reassoc"})  # its sums may be reordered, and so vectorised
-inner_loop = partial(loop, _nrt=False)  # it allocates nothing, and counting references would dominate it
+# It allocates nothing, and counting references would dominate it. Only compiled code may call it.
+inner_loop = partial(loop, _nrt=False, no_cpython_wrapper=True)
 
 
 @cache

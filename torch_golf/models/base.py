@@ -25,6 +25,9 @@ from .preparation import Baseline, Preparation
 from .preparation.preparation import COVARIATES
 from .storage import Saved
 
+# Standardised means and variances in the gaps, the draws behind them, and the rest on demand.
+GapPrediction = tuple[Tensor, Tensor, int, Callable[[], Prediction]]
+
 
 class LogLikelihood(NamedTuple):
     value: float
@@ -297,12 +300,13 @@ class Model(ABC):
         units = torch.where(self._values.isnan(), 0.0, units)
         return float(units.sum())
 
-    def _gap_prediction(
-        self, generator: torch.Generator, progress: bool | None
-    ) -> tuple[Tensor, Tensor, int, Callable[[], Prediction]]:
-        """Standardised means and variances in the gaps, the draws behind them, and the rest on demand."""
+    def _gap_prediction(self, generator: torch.Generator, progress: bool | None) -> GapPrediction:
         found = self._predict(None, generator, progress)
         return found.filled, found.filled_variance, found.draws, lambda: found
+
+    def _quick_prediction(self, generator: torch.Generator, progress: bool | None) -> GapPrediction:
+        """The same, where variances that need draws may be pooled over a few."""
+        return self._gap_prediction(generator, progress)
 
     def _rough_moments(self, hidden: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Standardised means and variances in the gaps, good enough to measure errors at the ``hidden``."""

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 import torch
 
 from .compiled.engine import CompiledEngine
+from .compiled.looped import LoopedEngine
 from .form import Form, state_size
 from .fused.engine import FusedEngine
 from .interface import Engine
@@ -16,6 +17,7 @@ from .scan.engine import ScanEngine
 ENGINES: dict[str, Engine] = {"compiled": CompiledEngine(), "scan": ScanEngine(), "fused": FusedEngine()}
 FUSED_STATE = 3  # a larger state spills out of the registers
 FUSED_DEVICES = ("cuda",)
+UNROLLED_STATE = 14  # the time to compile grows faster than its square
 
 _HAS_TRITON = find_spec("triton") is not None
 
@@ -39,3 +41,7 @@ def choose_engine(engine: str, device: torch.device, form: Form) -> str:
             f"The fused engine needs Triton and data on a CUDA device; the data is on {device}. Use 'auto'."
         )
     return engine
+
+
+def engine_for(name: str, form: Form) -> Engine:
+    return LoopedEngine() if name == "compiled" and state_size(form) > UNROLLED_STATE else ENGINES[name]

@@ -167,6 +167,26 @@ class JointFilter:
         return [moves_grad, added_grad, start_grad, mixing_grad, noise_grad]
 
 
+class LoneFilter:
+    """`JointFilter` for one latent behind one output. The engines are faster, and far quicker to compile."""
+
+    def __init__(self, process: StateSpace, mixing: Tensor, noise: Tensor, observed: Tensor) -> None:
+        check_noise(noise.expand(observed.shape)[observed])
+        self._observed, self._power = observed, mixing.square()[0, 0]
+        self._factor = process.factor(torch.where(observed, noise / self._power, torch.inf))
+
+    def solve(self, data: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self._factor.solve(torch.where(self._observed, data, 0.0)) / self._power
+
+    def logdet(self) -> Tensor:
+        return self._factor.logdet()[0] + self._observed.sum() * self._power.log()
+
+    def variance(self, weights: Tensor, with_white: bool = False) -> Tensor:
+        with torch.no_grad():
+            return self._factor.variance() * weights.square().T
+
+
 class _LogDeterminant(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, joint: JointFilter, *leaves: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..linalg.random import normal
 from ..linalg.tracking import exactly_joined, is_readable, is_recording, is_tracked
-from .choice import ENGINES, choose_engine
+from .choice import choose_engine, engine_for
 from .form import Form, matern_form, state_size
 from .interface import Chain, Engine
 from .matrices import correlate, noise_matrices, stationary_matrices
@@ -75,7 +75,7 @@ class StateSpace:
 
     @property
     def _backend(self) -> Engine:
-        return ENGINES[self.engine]
+        return engine_for(self.engine, self.form)
 
     @property
     def chain(self) -> Chain:

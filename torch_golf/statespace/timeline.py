@@ -90,5 +90,9 @@ def _order(inputs: Tensor) -> Tensor:
 
 def _steps(inputs: Tensor) -> Tensor:
     # The chain starts stationary, so any first step is right. Repeating the second keeps even grids even.
+    if len(inputs) > _PROBE and is_readable(inputs) and not (is_tracked(inputs) or is_transforming()):
+        steps = torch.empty_like(inputs)  # a second array of this size would cost a tenth of the filter
+        steps[0] = torch.sub(inputs[1:], inputs[:-1], out=steps[1:])[0]
+        return steps
     steps = inputs[1:] - inputs[:-1]
     return torch.cat([steps[:1] if len(steps) else inputs - inputs, steps])

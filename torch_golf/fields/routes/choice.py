@@ -42,7 +42,7 @@ def _cubic(rows: int) -> float:
     return rows**3 / 30 + 20 * rows**2 if rows <= FACTORED_ROWS else math.inf
 
 
-def _joint_cost(state: int, seen: int) -> float:
+def joint_cost(state: int, seen: int) -> float:
     fits = state <= JOINT_STATE and 8 * state * seen <= JOINT_BYTES
     return seen * (100 + state**2 / 4) if fits else math.inf
 
@@ -81,7 +81,7 @@ def _mixed_options(
     cells = field.rows * field.outputs
     seen = cells - given.missing
     if isinstance(latents, StateSpace) and latents.timeline.inputs.shape[1] == 1:
-        cost = _joint_cost(series * (state_size(latents.form) + white), seen)
+        cost = joint_cost(series * (state_size(latents.form) + white), seen)
         yield Option("joint", cost, lambda: JointRoute(mixed(), given.observed))
     elif isinstance(latents, MatrixLatents) and series == latents.series and not white:
         cost = 2 * _cubic(series * latents.matrix.shape[-1])

@@ -119,8 +119,11 @@ class Automatic:
         return Preparation.plain(self.data, brief.axis, brief.separate, brief.anchored, warp)
 
     def _rewarped(self, first: Preparation, warp: Warp | None) -> Preparation:
+        """The cycles keep their weights, which serve for a trial."""
         plain = replace(self._prepared(warp), has_levels=first.has_levels, follows_year=first.follows_year)
-        return plain.with_seasons(self.data, first.seasons) if plain.is_timed else plain
+        if first.growth is not None:
+            return plain.with_seasons(self.data, first.seasons)
+        return replace(plain, seasons=first.seasons)
 
     def _neighbours(self) -> Tensor | None:
         """See `likeliest_warp`."""
@@ -214,13 +217,14 @@ class Automatic:
         masks = list(filter(torch.Tensor.any, islice(self._folds(best), count)))
         if sum(int(hidden.sum()) for hidden in masks) < _TRIAL_CASES:
             return best
-        least = self._trial_error(best, masks)
+        first, least = best, self._trial_error(best, masks)
         for simplify, margin in doubts:
             candidate = simplify(best)
             error = self._trial_error(candidate, masks)
             if error < margin * least or math.isnan(least):
                 best, least = candidate, error
-        return best
+        borrowed = best.is_timed and best is not first and best.seasons is first.seasons
+        return best.with_seasons(self.data, best.seasons) if borrowed else best
 
     def _fold_plan(self, fitted: Model) -> tuple[int, bool]:
         """How many folds are affordable, and whether each needs its own fit."""

@@ -20,6 +20,7 @@ _NETWORK_CASES = (1000, 300)  # cells, and independent ones among them
 _BLOCKS = 24  # along the first axis, dealt out to the committee
 _LEAST_GAIN = 0.005  # of the squared error: a correction that gains less is left out
 _CLEAR = 2.5  # standard errors
+_COMPARED = 30_000  # cases that decide between shapes
 _SPOILED = 1.04  # times the least RMSE
 
 
@@ -86,7 +87,8 @@ def _shape(scoring: Scoring, trial: Trial, errors: Tensor, independent: float) -
     telling = scoring.telling(trial)
     shapes = [Shape.of(errors[telling].cpu().numpy(), independent * float(telling.double().mean()))]
     shapes += [Shape.of(errors.cpu().numpy(), independent), Shape()]
-    misses = [_rms(scoring.errors(trial, each) / scoring.units(trial, fair=True)) for each in shapes]
+    some = Trial(*(each[:: len(errors) // _COMPARED + 1] for each in trial))
+    misses = [_rms(scoring.errors(some, each) / scoring.units(some, fair=True)) for each in shapes]
     return next(each for each, miss in zip(shapes, misses, strict=True) if miss <= _SPOILED * min(misses))
 
 

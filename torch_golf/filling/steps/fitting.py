@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...fields.whittle import even_step
 from ...linalg.random import Seed, as_generator
-from ...models import BCKL, Kriging
+from ...models import BCKL, OILMM, Kriging
 from ...models.base import Model
 from ...models.data import Data
 from ...models.likelihood.orthogonal import OrthogonalModel
@@ -21,10 +21,10 @@ from ...models.preparation.levels import fixed_share
 from ...models.preparation.preparation import COVARIATES
 from ..estimate import Estimate
 from ..learning.automatic import Automatic, Brief
-from ..learning.check import Correction
 from ..learning.features import Surroundings
 from ..learning.quiet import quieted
 from ..learning.sites import AtSites
+from ..recipe import Recipe
 from ..request import Request
 from . import choice
 from .angles import Angles
@@ -36,6 +36,7 @@ _TABLE_TOLERANCE, _GRID_TOLERANCE = 7e-4, 3e-4  # beyond this, a table's many lo
 # Two smooth terms can give a scene an isotropic spectrum. With a rough one, the coarsest factors take
 # up fine detail along the filtered axis, which runs through large gaps as stripes.
 _SCENE_SMOOTHNESS = (1.5, 1.5)
+_FEW_GAPS = 1000  # they may be cheaper to condition on directly
 _TABLE_LIKE = 4  # a plain matrix this much longer than wide may run along time
 
 
@@ -97,6 +98,12 @@ def _quicken(request: Request, model: OrthogonalModel, layout: Layout, data: Dat
         model.tolerance = request.options.get(
             "tolerance", _TABLE_TOLERANCE if layout.flat else _GRID_TOLERANCE
         )
+        if (
+            isinstance(model, OILMM)
+            and not {"route", "latents"} & set(request.options)
+            and model._is_wide(data)
+        ):
+            model.route = "pcg" if data.values.isnan().sum() > _FEW_GAPS else "auto"
     if not layout.flat and data.values.dim() - len(layout.bands) == 2 and "nu" not in request.options:
         model.nu = _SCENE_SMOOTHNESS  # type: ignore[attr-defined]
 
@@ -191,14 +198,15 @@ def constant(values: np.ndarray) -> Estimate:
 
 
 @torch.no_grad()
-def predict(model: Model, correction: Correction | None, seed: Seed, progress: bool | None) -> Estimate:
+def predict(model: Model, recipe: Recipe, seed: Seed, progress: bool | None) -> Estimate:
     """On the warped scale."""
     values, gaps = model._values, model._values.isnan()
-    mean, variance, draws, whole = model._gap_prediction(as_generator(seed, values.device), progress)
+    moments = model._quick_prediction if recipe.pooled else model._gap_prediction
+    mean, variance, draws, whole = moments(as_generator(seed, values.device), progress)
     mean, sd = torch.where(gaps, mean, values), (variance * gaps).clamp_min(0).sqrt()
     moved, factor = quieted(model, mean, sd)
-    if correction is not None:
-        shift, spread = correction.applied(Surroundings(model, moved, factor * sd))
+    if recipe.correction is not None:
+        shift, spread = recipe.correction.applied(Surroundings(model, moved, factor * sd))
         moved, factor = moved + shift * factor * sd, factor * spread
 
     def restored(standard: Tensor, is_sd: bool = False) -> np.ndarray:

@@ -117,7 +117,7 @@ def _fill_tile(
     else:
         conditioned = fitting.condition(model, Tile(tile, axes).arranged(like), _CPU, 0)
         found = like.angles.inverse(
-            fitting.predict(conditioned, Recipe.of(model).correction, hash((seed, *block_id)) % 2**62, False)
+            fitting.predict(conditioned, Recipe.of(model), hash((seed, *block_id)) % 2**62, False)
         )
         moments = np.stack([found.mean, found.sd, *found.field])
     return moments[(slice(None), *core)].copy()
@@ -134,8 +134,8 @@ class Tiling:
             or not isinstance(model, str | GOLF)
         ):
             raise ValueError(
-                "Only GOLF fills in tiles, and only grids. For another model, load the data first: "
-                "data.compute()."
+                "Only GOLF fills grids in tiles, and OILMM and GPPCA tables. For another model, load the "
+                "data first: data.compute()."
             )
         self._chunks = _tile_chunks(values)
         if request.is_fitted:

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from ...errors import check_choice
 from ...fields.orthogonal import OrthogonalField
+from ...fields.pooling import Guide, levels
+from ...fields.posterior import FieldPosterior
 from ...linalg.neighbours import NeighbourPreconditioner, StagedPreconditioner, coarse_to_fine
 from ...linalg.pcg import Map
 from ...statespace.form import matern_form
@@ -186,6 +188,16 @@ class GOLF(OrthogonalModel):
 
     def _preconditioning(self) -> Callable[[OrthogonalField], Map | None]:
         return partial(_neighbour_preconditioner, data=self._data, cells=self._cells)
+
+    def _guide(self, posterior: FieldPosterior, alone: Tensor) -> Guide:
+        neighbours = posterior.solver.preconditioner
+        if not isinstance(neighbours, NeighbourPreconditioner | StagedPreconditioner):
+            return super()._guide(posterior, alone)
+        variance, shape = neighbours.diagonal(), self._data.values.shape
+        places = [
+            (self._cells // math.prod(shape[k + 1 :]) % shape[k], shape[k]) for k in range(1, len(shape))
+        ]
+        return Guide(variance, (levels(variance), *places))
 
     def _describe(self) -> dict[str, Tensor]:
         lengthscales = [basis.lengthscale for basis in self._parts.bases if isinstance(basis, KernelBasis)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ...errors import check_choice
+from ...fields.routes.choice import joint_cost
 from ...linalg.kronecker import kron_matmul
-from ...statespace.form import matern_form
+from ...statespace.form import matern_form, state_size
 from ..correlations import outer_sum, ranks_for
 from ..data import Data
 from .learned import MAX_LATENTS, LearnedModel, bic_rank, principal_axes
@@ -32,6 +34,8 @@ from .parts.parameter import averaged, with_step
 
 _SAMPLED_CELLS = 2**23  # enough to find the principal axes
 _ROWS_PER_LATENT = 30  # with as many, a full set of loadings can be learned
+_ITERATIVE_COST = (2e8, 900)  # at least, and for each cell, in the units of `joint_cost`
+_WIDE_SHARE = 2 / 3  # of a wide table's outputs: the most latents
 _REACH_SHARE = 1 / 3  # of the outputs' extent: the first lengthscale over them
 _KERNEL_STEP = 2.0  # of a kernel parameter that all the data informs
 _CYCLE_SHARE = 1.0  # beside a cycle, the Matérn terms start with e^-1 of the variance
@@ -97,6 +101,12 @@ class OILMM(LearnedModel):
         ranks_for(self.latents, data.values.shape[1:], "latents")
         super()._check(data)
 
+    def _is_wide(self, data: Data) -> bool:
+        """Whether a joint filter over all outputs costs more than conjugate gradients with a few draws."""
+        state = data.shape[1] * state_size(matern_form(self.nu))
+        cost = joint_cost(state, int((~data.values.isnan()).sum()))
+        return self.residual and cost > max(_ITERATIVE_COST[0], _ITERATIVE_COST[1] * data.values.numel())
+
     def _start_basis(self, axis: int, rank: int | None) -> Basis:
         grid = self._interpolated.view_as(self._data.values)
         size, points = grid.shape[axis], self._data.outputs[axis - 1]
@@ -105,6 +115,9 @@ class OILMM(LearnedModel):
         if rank is None:
             plenty = self.residual and size <= MAX_LATENTS and len(grid) >= _ROWS_PER_LATENT * size
             rank = size if plenty else bic_rank(spectrum, len(rows), size)
+            if self.method == "spectral" and self._is_wide(self._data):
+                # The residual preconditions the solves, so it must stand for more than the faintest axes.
+                rank = min(bic_rank(spectrum, len(rows), size), math.ceil(_WIDE_SHARE * size))
         if points is not None:
             unit = self._state[f"unit.{axis}"]
             steps = (_REACH_SHARE * (points.amax(0) - points.amin(0)) / unit).clamp_min(1)

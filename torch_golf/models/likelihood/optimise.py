@@ -20,6 +20,12 @@ _SETBACK = 0.2  # per cell: a leap that raises the loss by more is taken back
 _MAX_LEAP = 10.0  # an extrapolation may be this many times as long as the plain step
 
 
+class _LBFGS(torch.optim.LBFGS):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The inherited one imports torch's compiler, which takes longer than a small fill."""
+        self.param_groups.append(self.defaults | param_group)
+
+
 class Search(Generic[Tree]):
     """L-BFGS over every `Parameter` that has a step, in any tree of parts.
 
@@ -32,7 +38,7 @@ class Search(Generic[Tree]):
         self._sizes = [value.numel() for value in free]
         self._device = free[0].device
         self.position = free[0].new_zeros(sum(self._sizes), device="cpu").requires_grad_()
-        self._optimiser = torch.optim.LBFGS(
+        self._optimiser = _LBFGS(
             [self.position], max_iter=1, max_eval=12, history_size=30, line_search_fn="strong_wolfe",
             tolerance_grad=1e-12, tolerance_change=1e-14,
         )  # fmt: skip

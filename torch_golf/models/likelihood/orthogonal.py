@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,20 +16,23 @@ from ...errors import check_choice
 from ...fields.gaps import separate_series_preconditioner
 from ...fields.observations import Observations
 from ...fields.orthogonal import OrthogonalField
+from ...fields.pooling import Guide, table_guide
 from ...fields.posterior import ROUTES, FieldPosterior, Prediction
 from ...linalg.kronecker import kron
 from ...linalg.pcg import Map
 from ...linalg.random import Seed, as_generator
 from ...progress import progress_bar
-from ..base import LogLikelihood, Model
+from ..base import GapPrediction, LogLikelihood, Model
 from ..preparation import Baseline
 from .fitting import GRADIENT_STEPS, Fit
 from .optimise import warn_unconverged
-from .parts import Inputs, Mean, Parts
+from .parts import Inducing, Inputs, Mean, Parts
 from .parts.parameter import with_step
 from .problem import Problem
 
-_ROUGH_DRAWS = 16
+_POOLED_CELLS, _ROUGH_CELLS = 1e6, 3e5  # drawn at first for pooled variances, within these counts of draws
+_POOLED_DRAWS, _ROUGH_DRAWS = (4, 16), (2, 8)
+_POOLED_ERROR = 0.1  # of the standard deviations: what 50 draws leave in a large gap, when not pooled
 _ROUGH_TOLERANCE = 0.03  # of a posterior standard deviation
 
 
@@ -156,12 +160,28 @@ class OrthogonalModel(Model):
             )
         return replace(found, mean=self._with_offset(found.mean), filled=self._with_offset(found.filled))
 
+    def _guide(self, posterior: FieldPosterior, alone: Tensor) -> Guide:
+        return table_guide(posterior.field, self._cells, alone)
+
+    def _pooled(
+        self, cells: float, limits: tuple[int, int], error: float, generator: torch.Generator
+    ) -> Prediction:
+        posterior = self._posterior
+        if not (posterior.draws and len(self._cells)) or isinstance(self._parts.latents, Inducing):
+            return self._predict(None, generator, False)
+        count = min(max(2 * round(cells / self._values.numel() / 2), limits[0]), limits[1])
+        found = posterior.on_grid_pooled(partial(self._guide, posterior), count, error, generator)
+        return replace(found, mean=self._with_offset(found.mean), filled=self._with_offset(found.filled))
+
+    def _quick_prediction(self, generator: torch.Generator, progress: bool | None) -> GapPrediction:
+        found = self._pooled(_POOLED_CELLS, _POOLED_DRAWS, _POOLED_ERROR, generator)
+        return found.filled, found.filled_variance, found.draws, lambda: found
+
     def _rough_moments(self, hidden: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         other = self._with_data(self._data)
-        other.draws = min(self.draws, _ROUGH_DRAWS)
         other._values, other._baseline = self._values, self._baseline
         other._posterior.tolerance = _ROUGH_TOLERANCE
-        found = other._predict(None, generator, False)
+        found = other._pooled(_ROUGH_CELLS, _ROUGH_DRAWS, math.inf, generator)
         return found.filled, found.filled_variance
 
     def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor:

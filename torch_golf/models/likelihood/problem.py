@@ -18,7 +18,7 @@ from ...fields.whittle import Periodogram, even_step
 from ...linalg.pcg import Map
 from ...linalg.random import as_generator
 from ..data import Data
-from .parts import Inputs, Parts
+from .parts import Inputs, Parts, SpectralMatern
 
 _EM_TOLERANCE = 2e-2  # of the solves inside EM, in posterior standard deviations
 _EM_CELLS = 4e5  # drawn in each E step, within the limits below, so that its noise is alike at every size
@@ -87,10 +87,10 @@ class Problem:
         periodogram = Periodogram(completions, step, self.field(parts) if fixed_bases else None)
 
         def loss(moved: Parts) -> Tensor:
-            quad, logdet = periodogram.quad_logdet(
-                moved.field(self.data, self.inputs, mixing), moved.mean.offset()
-            )
-            return -gaussian_log_density(quad, logdet, self.values.numel())
+            field = moved.field(self.data, self.inputs, mixing)
+            quad, logdet = periodogram.quad_logdet(field, moved.mean.offset())
+            prior = moved.latents.excess(field) if isinstance(moved.latents, SpectralMatern) else 0.0
+            return prior - gaussian_log_density(quad, logdet, self.values.numel())
 
         return loss
 

@@ -5,11 +5,37 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
+
+from ...linalg.kronecker import mode_product
 
 _FAR = 10**6  # record lengths
+_DENSE_ROWS, _BANDED_REACH, _BLOCK = 256, 80, 32
+
+
+def _by_blocks(values: Tensor, taps: Tensor, axis: int) -> Tensor:
+    """As matrix products, which beat Fourier transforms on a short axis or for a short filter."""
+    n, reach = values.shape[axis], len(taps) - 1
+    block = n if n <= 2 * max(reach, _BLOCK) else max(reach, _BLOCK)
+    margin = reach if block < n else 0
+    places = torch.arange(-margin, block + margin, device=values.device)
+    lags = (places[margin : margin + block, None] - places).abs().clamp_max(reach + 1)
+    matrix = pad(taps, (0, 1))[lags].to(values)
+    if block == n:
+        return mode_product(values, matrix, axis)
+    rows = values.movedim(axis, 0)
+    padded = pad(rows.reshape(n, -1), (0, 0, margin, margin + -n % block))
+    windows = padded.unfold(0, block + 2 * margin, block).mT
+    found = (
+        windows[..., 0] @ matrix.T
+        if windows.shape[2] == 1
+        else torch.bmm(matrix.expand(len(windows), -1, -1), windows)
+    )
+    return found.flatten(0, 1)[:n].reshape(rows.shape).movedim(0, axis)
 
 
 def convolve(values: Tensor, taps: Tensor, axis: int = 0) -> Tensor:
@@ -18,6 +44,8 @@ def convolve(values: Tensor, taps: Tensor, axis: int = 0) -> Tensor:
     taps = taps[:n]
     if len(taps) == 1:
         return values * taps[0]
+    if n <= _DENSE_ROWS or len(taps) <= _BANDED_REACH:
+        return _by_blocks(values, taps, axis % values.dim())
     size = next_fast_len(n + len(taps), real=True)
     response = 2 * torch.fft.rfft(taps, size).real - taps[0]
     spectrum = torch.fft.rfft(values.movedim(axis, -1), size) * response
@@ -60,6 +88,13 @@ def persistence(values: Tensor) -> Tensor:
     return ((values[1:] * values[:-1]).nanmean(0) / values.square().nanmean(0)).nan_to_num(0.0)
 
 
+def _running_max(values: Tensor) -> Tensor:
+    """Down each column. On the CPU, torch walks them one at a time, which is several times slower."""
+    if values.is_cpu:
+        return torch.from_numpy(np.maximum.accumulate(values.numpy(), 0))
+    return values.cummax(0).values
+
+
 class Neighbours(NamedTuple):
     """Down each column: the nearest values that are not NaN, and how many rows away. With none, 0 and far."""
 
@@ -72,8 +107,8 @@ class Neighbours(NamedTuple):
     def of(cls, values: Tensor) -> Neighbours:
         n, seen, blanked = len(values), ~values.isnan(), values.nan_to_num(0.0)
         rows = torch.arange(n, device=values.device).view(-1, *[1] * (values.dim() - 1))
-        last = torch.where(seen, rows, -_FAR * n).cummax(0).values
-        following = torch.where(seen, rows, _FAR * n).flip(0).cummin(0).values.flip(0)
+        last = _running_max(torch.where(seen, rows, -_FAR * n))
+        following = -_running_max(torch.where(seen, -rows, -_FAR * n).flip(0)).flip(0)
         before = blanked.gather(0, last.clamp_min(0)) * (last >= 0)
         after = blanked.gather(0, following.clamp_max(n - 1)) * (following < n)
         return cls(before, after, (rows - last).to(values), (following - rows).to(values))
@@ -88,6 +123,6 @@ class Neighbours(NamedTuple):
 def bridge(values: Tensor) -> Tensor:
     """Gaps filled as for a first-order autoregression with mean zero."""
     near, memory = Neighbours.of(values), persistence(values).clamp(0.01, 0.999)
-    back, ahead = memory**near.rows_before, memory**near.rows_after
+    back, ahead = ((rows * memory.log()).clamp_min(-50).exp() for rows in (near.rows_before, near.rows_after))
     pulled = back * (1 - ahead**2) * near.before + ahead * (1 - back**2) * near.after
     return torch.where(values.isnan(), pulled / (1 - (back * ahead) ** 2).clamp_min(1e-9), values)

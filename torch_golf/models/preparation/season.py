@@ -66,11 +66,11 @@ class Season(Record):
         return values - level
 
     def predictors(self, folding: Folding, values: Tensor) -> Tensor:
-        """``[n, p, groups * smoothings]``."""
+        """``[groups * smoothings, n, p]``."""
         others = OtherCycles(folding, values)
         views = others.views(self.kinds, self.memories, self.resemblance)
         return torch.stack(
-            [folding.unfold(others.smoothed(view, width)) for view in views for width in folding.widths], -1
+            [folding.unfold(others.smoothed(view, width)) for view in views for width in folding.widths]
         )
 
     def fitted(self, times: Tensor, values: Tensor, separate: bool, level: bool = True) -> Season:
@@ -87,16 +87,16 @@ class Season(Record):
         for block in values.split(max(1, _FITTED_CELLS // len(values)), 1):
             target = season.without_level(folding, block) if level else block
             design = season.predictors(folding, target)
-            if (
-                level
-            ):  # neighbouring cells will explain whatever is smooth, so the profile is judged on the rest
-                memory = persistence(target - design[..., 0]).clamp(0, _MOST_PERSISTENCE)
-                target, design = target[1:] - memory * target[:-1], design[1:] - memory[:, None] * design[:-1]
+            # Neighbouring cells will explain whatever is smooth, so the profile is judged on the rest.
+            if level:
+                memory = persistence(target - design[0]).clamp(0, _MOST_PERSISTENCE)
+                target = target[1:] - memory * target[:-1]
+                design = torch.addcmul(design[:, 1:], design[:, :-1], memory, value=-1)
             seen = ~target.isnan()
-            spread = (target - design[..., 0]).square().nanmean(0).nan_to_num(1.0).sqrt() + 1e-3
-            design = (design * (seen / spread)[..., None]).transpose(0, 1)
-            grams.append(design.mT @ design)
-            pulls.append(design.mT @ (target / spread).nan_to_num(0.0).T[..., None])
+            spread = (target - design[0]).square().nanmean(0).nan_to_num(1.0).sqrt() + 1e-3
+            design = design.mul_(seen / spread).flatten(0, 1).T.contiguous().unflatten(1, design.shape[:2])
+            grams.append(design @ design.mT)
+            pulls.append(design @ (target / spread).nan_to_num(0.0).T[..., None])
             counts.append(seen.sum(0))
         gram, pull, count = torch.cat(grams), torch.cat(pulls), torch.cat(counts).sum().clamp_min(1)
         total = gram.sum(0)
@@ -114,10 +114,10 @@ class Season(Record):
         folding = self.folding(times)
         others = OtherCycles(folding, self.without_level(folding, values) if level else values)
         weights = self.weights.unflatten(0, (-1, len(folding.widths)))
-        mixed = values.new_zeros(())
+        mixed = values.new_zeros(len(folding.widths), folding.cycles * self.slots, values.shape[1])
         for view, each in zip(
             others.views(self.kinds, self.memories, self.resemblance), weights, strict=True
         ):
-            mixed = mixed + view * each[:, None]
+            mixed.addcmul_(view, each[:, None])
         smoothed = [others.smoothed(each, width) for each, width in zip(mixed, folding.widths, strict=True)]
-        return folding.unfold(torch.stack(smoothed).sum(0))
+        return folding.unfold(sum(smoothed[1:], smoothed[0]))

@@ -19,7 +19,7 @@ _LEAST_GAIN = 0.02  # in log likelihood for each cell: a smaller gain is not wor
 _LEAST_TOTAL = 8.0  # and in all, so that chance does not choose one
 _OWN_GAIN = 0.05  # what a series must gain to depart from the shape that the others share
 _PILED = 0.2  # share of the values at one end
-_SAMPLED_CELLS = 2**18
+_SAMPLED_CELLS, _SAMPLED_ROWS = 2**16, 1000  # in all; and for each column that has its own warp
 PLAIN_WARP = (1.0, 0.0, 1.0, 1.0)  # the fields of a `Warp` that changes nothing
 
 
@@ -43,7 +43,9 @@ class Warp(Record):
     def forward(self, values: Tensor) -> Tensor:
         x = (values - self.edge) / self.unit
         inside = torch.minimum(x.clamp_min(0), self.top - 1)
-        return self.unit.sign() * (self._curve(1 + inside) + (x - inside) * (1 + inside) ** (self.power - 1))
+        logs, power = inside.log1p(), self.power.clamp_min(1e-12)
+        grown = torch.expm1(power * logs)
+        return self.unit.sign() * (grown / power + (x - inside) * (1 + grown) / (1 + inside))
 
     def inverse(self, warped: Tensor) -> Tensor:
         z, power = self.unit.sign() * warped, self.power.clamp_min(1e-12)
@@ -95,7 +97,7 @@ def likeliest_warp(
     exact zeros, are censored, so their density does not count. Each value is predicted from its entry in
     ``neighbours``, or else from the row before.
     """
-    stride = max(1, values.numel() // _SAMPLED_CELLS)
+    stride = max(1, min(values.numel() // _SAMPLED_CELLS, len(values) // (_SAMPLED_ROWS if separate else 8)))
     earlier, later = (values[:-1], values[1:]) if neighbours is None else (neighbours, values)
     earlier, later = earlier[::stride], later[::stride]
     if not separate:

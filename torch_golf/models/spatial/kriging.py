@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from ...errors import ApproximationWarning
 from ...fields.local import conditional_loss
 from ...fields.posterior import Prediction
 from ...progress import progress_bar
-from ..base import LogLikelihood, Model
+from ..base import GapPrediction, LogLikelihood, Model
 from ..data import Data
 from ..likelihood.optimise import warn_unconverged
 from ..likelihood.parts.matern import smoothnesses
@@ -161,9 +161,7 @@ class Kriging(Model):
         means, variances = (each[:, first:] for each in self._moments(self._wanted(points), points))
         return Prediction(means[1], variances[1], means[0], variances[0])
 
-    def _gap_prediction(
-        self, generator: torch.Generator, progress: bool | None
-    ) -> tuple[Tensor, Tensor, int, Callable[[], Prediction]]:
+    def _gap_prediction(self, generator: torch.Generator, progress: bool | None) -> GapPrediction:
         means, variances = self._moments(self._values.isnan())
         return means[0], variances[0], 0, lambda: self._predict(None, generator, progress)
 

@@ -21,6 +21,10 @@ from .terms import Factors
 
 _LEAST_VARIANCE = 1e-14
 _MOST_VARIANCE = 1e5  # times the outputs, all of whose variance the first factor may carry
+_AMPLE_VARIANCE, _EXCESS_WEIGHT = (
+    3.0,
+    100.0,
+)  # in units of the data's; the prior's strength above that
 
 
 def frequencies(size: int, rank: int, like: Tensor, wraps: bool = False) -> Tensor:
@@ -121,6 +125,18 @@ class SpectralMatern(MaternSum):
         return sum(
             0.5 * bending(each.value, len(self.slant)) for each in (self.log_variance, self.log_lengthscale)
         )
+
+    def excess(self, field: OrthogonalField) -> Tensor | float:
+        """A prior against a variance far above the data's.
+
+        A very smooth field has a steep spectrum, which the knots carry on to the lowest frequencies. The
+        fill gains little by it, and its solves take a hundred times the iterations.
+        """
+        if self.kernels != "smooth":
+            return 0.0
+        assert isinstance(field.latents, StateSpace)
+        variance = field.latents.parameters[1].sum() / field.outputs
+        return _EXCESS_WEIGHT * (variance / _AMPLE_VARIANCE).log().clamp_min(0).square()
 
     def describe(self, factors: Factors) -> dict[str, Tensor]:
         lengthscale, variance = self.scales(factors)

@@ -1,0 +1,92 @@
+"""How long the default `fill` takes on simulated data. It uses released names alone, to run on any commit."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+
+import torch_golf as tg
+
+from . import simulated
+from .measure import Rows, isolated, package_at, quiet_fill, timed, with_memory
+
+
+def _simulated(kind: str, shape: list[int]) -> tuple[Any, Any]:
+    return simulated.sensor_table(*shape) if kind == "table" else simulated.scene(tuple(shape))
+
+
+def _warm_fill(kind: str, shape: list[int]) -> dict[str, float]:
+    """Errors are in standard deviations of the data, or of its columns."""
+    train, truth = _simulated(kind, shape)
+    for route in ("pcg", "joint")[: 1 + (kind == "table")]:
+        quiet_fill(
+            _simulated(kind, [400, 6] if kind == "table" else [50, 30, 12][: len(shape)])[0], route=route
+        )
+    (result, seconds), memory = with_memory(timed, quiet_fill, train)
+    found = tg.scores(*(each / truth.std() for each in (truth, result.filled, result.std)))
+    return {"seconds": seconds, "GB": memory, "rmse": found["rmse"], "coverage": found["coverage"]}
+
+
+def growth(cases: list[list[Any]]) -> Rows:
+    """Each shape, and one with ten times its cells. Memory is what the fill adds to the process."""
+    for kind, *shapes in cases:
+        small, large = (isolated(_warm_fill, kind, shape)[0] for shape in shapes)
+        ratios = {
+            "times the time": large["seconds"] / small["seconds"],
+            "times the memory": large["GB"] / small["GB"],
+        }
+        for shape, found in zip(shapes, (small, large | ratios), strict=True):
+            yield {"data": f"{kind}, {' x '.join(f'{size:,}' for size in shape)}", **found}
+
+
+def _first_fill(kind: str, shape: list[int]) -> dict[str, float]:
+    train = (_simulated(kind, shape) if shape else simulated.monthly_series())[0]
+    tg.fill  # noqa: B018 (it is imported on first use)
+    return {"seconds": timed(quiet_fill, train)[1]}
+
+
+def _first_gradient(count: int) -> dict[str, float]:
+    terms = [gpytorch.kernels.ScaleKernel(tg.kernels.StateSpaceCosineKernel(nu=0.5)) for _ in range(count)]
+    x = 100 * torch.rand(2000)
+
+    class Model(tg.ExactGP):
+        def forward(self, x: torch.Tensor) -> Any:
+            return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+
+    model = Model(x, x.sin(), gpytorch.likelihoods.GaussianLikelihood())
+    model.kernel = sum(terms[1:], terms[0])
+    objective = tg.ExactMarginalLogLikelihood(model.likelihood, model)
+    return {"seconds": timed(lambda: objective(model(x), model.train_targets).backward())[1]}
+
+
+def _cold(function: Any, *args: Any) -> dict[str, float]:
+    """With no compiled code in the cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["NUMBA_CACHE_DIR"] = folder
+        return function(*args)
+
+
+_WORK = {
+    "first fill of a series of 144, imports aside": (_cold, _first_fill, "series", []),
+    "first fill of a 400 x 6 table": (_cold, _first_fill, "table", [400, 6]),
+    "first fill of a 100 x 100 scene": (_cold, _first_fill, "scene", [100, 100]),
+    "first gradient of a sum of 20 oscillators": (_cold, _first_gradient, 20),
+    "a 10,000 x 40 table": (_warm_fill, "table", [10_000, 40]),
+    "a 2,000 x 2,000 scene": (_warm_fill, "scene", [2000, 2000]),
+}
+
+
+def beside_release(release: str) -> Rows:
+    """Each in a fresh process, with today's package and with that of the ``release``."""
+    for name, work in _WORK.items():
+        now, peak = isolated(*work)
+        with package_at(release):
+            before = isolated(*work)[0]
+        row = {"work": name, "seconds": now["seconds"], "released seconds": before["seconds"]}
+        row |= {"times faster": before["seconds"] / now["seconds"], "peak GB": peak}
+        yield row | {"rmse": now.get("rmse", np.nan), "released rmse": before.get("rmse", np.nan)}
