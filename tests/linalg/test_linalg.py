@@ -50,6 +50,19 @@ def test_the_neighbour_preconditioner_is_exact_with_every_neighbour():
     assert factor.logdet == pytest.approx(float(expected.logdet()))
 
 
+def test_a_very_smooth_field_takes_few_iterations():
+    steps = torch.arange(36.0)
+    along = torch.exp(-((steps[:, None] - steps) ** 2) / 72)
+    table = torch.outer(along[0], along[0])
+    table[0, 0] += 1e-5
+    missing = torch.rand(36, 36) < 0.1
+    missing[8:26, 10:28] = True
+    cells = coarse_to_fine(missing)
+    precision = (torch.kron(along, along) + 1e-5 * torch.eye(36**2)).inverse()[cells][:, cells]
+    found = pcg(lambda x: x @ precision, torch.randn(1, len(cells)), NeighbourPreconditioner(table, cells))
+    assert found.converged and found.iterations < 120  # 206 with the 20 best-correlated neighbours
+
+
 @pytest.mark.parametrize("n", [7, 100, 101])
 def test_eigenvectors_and_their_gradients(n):
     lengthscale = torch.tensor(3.0, requires_grad=True)
