@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -50,4 +50,6 @@ def atomic(path: PathLike) -> Iterator[Path]:
             path.rename(folder / ".previous")
         os.replace(draft, path)
     finally:
+        with suppress(OSError):  # out of reach of any thread that is still writing
+            folder = folder.rename(folder.with_suffix(".removed"))
         shutil.rmtree(folder, ignore_errors=True)

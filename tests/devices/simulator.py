@@ -24,9 +24,23 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
-_setup_privateuseone_for_python_backend("sim")
+
+class _Backend(_DummyBackendModule):
+    """Once registered it is the process's accelerator, which `fork_rng` and `checkpoint` ask in any test."""
+
+    def get_rng_state(self, device: Any) -> Tensor:
+        return torch.get_rng_state()
+
+    def set_rng_state(self, state: Tensor, device: Any) -> None:
+        torch.set_rng_state(state)
+
+    def get_amp_supported_dtype(self) -> list[torch.dtype]:
+        return [torch.float16, torch.bfloat16]
+
+
+_setup_privateuseone_for_python_backend("sim", _Backend())
 DEVICE = torch.device("sim", 0)
 
 _HOST = attrgetter("host")

@@ -11,12 +11,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
 import torch_golf as tg
 from tests.filling.test_fill import scene
 from torch_golf.cli import main
+from torch_golf.files import atomic
+from torch_golf.io.grids.draft_store import DraftStore
+from torch_golf.io.grids.zarr import staged
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_golf.ConvergenceWarning", "default::torch_golf.ApproximationWarning"
@@ -134,6 +138,17 @@ def test_a_wide_table_is_filled_in_blocks_that_each_have_their_own_model(dims):
         ):
             # Their seeds differ.
             assert abs(part[name] - expected).mean() < 0.1 * alone.std.where(alone.was_filled).mean()
+
+
+def test_a_late_write_does_not_bring_back_an_abandoned_draft(tmp_path):
+    with pytest.raises(KeyboardInterrupt), atomic(tmp_path / "out.zarr") as draft:
+        (array,) = staged([da.ones((4, 4), chunks=2)], draft)
+        late = zarr.open_group(DraftStore(draft), mode="r+")["0"]
+        assert array.sum().compute() == 16
+        raise KeyboardInterrupt
+    with pytest.raises(FileNotFoundError):
+        late[:2, :2] = 3.0
+    assert not list(tmp_path.iterdir())
 
 
 def test_ctrl_c_leaves_nothing_behind(tmp_path):

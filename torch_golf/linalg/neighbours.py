@@ -201,8 +201,8 @@ def _regressions(table: Tensor, cells: np.ndarray, before: np.ndarray, neighbour
     tried = partial(_regress_all, lags, rank, cells[sample].copy(), before[sample].copy())
     spread = tried(*choice)[-1]
     if len(cells) and np.median(spread) ** 2 < _SMOOTH * lags.flat[0]:
-        closeness = -sum(np.square(axis, dtype=float) for axis in np.indices(lags.shape, sparse=True))
-        wider = _best_offsets(np.asarray(closeness)), _WIDER * neighbours
+        closeness = -np.square(np.indices(lags.shape, dtype=float)).sum(0)
+        wider = _best_offsets(closeness), _WIDER * neighbours
         if np.log(spread / tried(*wider)[-1]).mean() > _WORTH:
             choice = wider
     return _regress_all(lags, rank, cells, before, *choice)

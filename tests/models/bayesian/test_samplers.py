@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch.kernels import RQKernel
+from pyro import distributions as dist
 
 import torch_golf as tg
 from tests import oracle
@@ -19,6 +20,7 @@ from tests.oracle import assert_chain_mean
 from torch_golf.infer.tuning import Turn
 from torch_golf.models import bayesian
 from torch_golf.models.bayesian.lmc import mixing_moves
+from torch_golf.models.bayesian.program import Site
 from torch_golf.models.data import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
@@ -94,6 +96,20 @@ def test_lmc_joint_distribution(dims, options, sweeps, monkeypatch):
         masks, weights = mask_prior(2, 0.3)
         free = (weights[:, None, None] * masks).sum(0)
     assert_chain_mean(chain, torch.cat([free.flatten(), torch.tensor([3, 2 / 3, 2 / 3, 1, 1]), free.sum(1)]))
+    if model._collapses:  # paths that ran into the bounds on the rates left this at 0.98
+        assert torch.corrcoef(torch.stack([chain[1:, 4], chain[:-1, 4]]))[0, 1] < 0.7
+
+
+@pytest.mark.parametrize("prior", [dist.Uniform(0.0, 3.0), dist.Uniform(0.5, 3.0), dist.Gamma(2.0, 1.0)])
+def test_a_bounded_site_has_coordinates_without_bounds(prior):
+    site = Site(prior.expand([4]), "lengthscale", torch.ones(()), log=True)
+    free = (3 * torch.randn(4)).requires_grad_()
+    entry, jacobian = site.walled(free)
+    assert site.log_prior(entry).isfinite().all()
+    torch.testing.assert_close(site.unwalled(entry), free)
+    (slopes,) = torch.autograd.grad(entry.sum(), free, create_graph=True)
+    constant = slopes.abs().log().sum() - jacobian + 0 * free.sum()
+    torch.testing.assert_close(torch.autograd.grad(constant, free)[0], torch.zeros(4))
 
 
 def test_reversible_jumps_recover_the_prior_over_masks_without_data():

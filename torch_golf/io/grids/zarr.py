@@ -89,6 +89,13 @@ def _create(group: Any, like: Any, change: Change) -> Any:
     )
 
 
+def _draft(path: Path) -> Any:
+    needing("dask", "zarr")
+    from .draft_store import DraftStore
+
+    return DraftStore(path)
+
+
 def _store(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
     """Lazy ones all at once, so that each tile is filled once. A chunk can be redone if its worker dies."""
     if not hasattr(arrays[0], "dask"):
@@ -101,7 +108,7 @@ def _store(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
 
 def staged(arrays: Sequence[Any], folder: Path) -> list[Any]:
     """Lazy arrays, computed into a scratch store, and lazy again."""
-    group = needing("dask", "zarr").open_group(folder, mode="w")
+    group = needing("dask", "zarr").open_group(_draft(folder), mode="w")
     targets = [
         group.create_array(str(k), shape=each.shape, dtype=each.dtype, chunks=each.chunksize)
         for k, each in enumerate(arrays)
@@ -116,7 +123,7 @@ def write(source: Path, target: Path, changes: Sequence[Change], history: str) -
     consolidated = zarr.open_group(source, mode="r").metadata.consolidated_metadata is not None
     old, new = (
         zarr.open_group(path, mode=mode, use_consolidated=False)
-        for path, mode in ((source, "r"), (target, "r+"))
+        for path, mode in ((source, "r"), (_draft(target), "r+"))
     )
     new.attrs["history"] = history
     targets = []
@@ -129,15 +136,15 @@ def write(source: Path, target: Path, changes: Sequence[Change], history: str) -
     if consolidated:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(target)
+            zarr.consolidate_metadata(_draft(target))
 
 
 def write_groups(groups: dict[str, xr.Dataset], target: Path) -> None:
     """From another format."""
-    needing("dask", "zarr")
+    store = _draft(target)
     for path, dataset in groups.items():
         dataset = dataset.copy()
         for variable in dataset.variables.values():
             if variable.chunks is not None:  # Zarr needs equal chunks
                 variable.data = variable.data.rechunk(variable.data.chunksize)
-        dataset.to_zarr(target, mode="a", group=path.lstrip("/") or None, consolidated=False, zarr_format=2)
+        dataset.to_zarr(store, mode="a", group=path.lstrip("/") or None, consolidated=False, zarr_format=2)

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import pyro
@@ -13,6 +14,8 @@ import torch
 from pyro import distributions as dist
 from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import logsigmoid
 
 from ...infer import Gibbs
 from ...infer.tuning import State
@@ -68,6 +71,37 @@ class Site:
         if self.log:
             terms = terms + entry.reshape(*terms.shape, -1).sum(-1)
         return torch.where(inside, terms, -torch.inf)
+
+    @cached_property
+    def _walls(self) -> tuple[Tensor, Tensor] | None:
+        """The least and greatest entry, if the prior has both."""
+        support = self.prior.support
+        support = getattr(support, "base_constraint", support)
+        if not isinstance(support, constraints.interval):
+            return None
+        low, high = (
+            self.entry_of(torch.as_tensor(bound).to(self.scale).expand(self.prior.shape()))
+            for bound in (support.lower_bound, support.upper_bound)
+        )
+        return low, high
+
+    def unwalled(self, entry: Tensor) -> Tensor:
+        """Without bounds. A path that meets one is rejected, and tuning then shrinks every step."""
+        if self._walls is None:
+            return entry
+        low, high = self._walls
+        if not low.isfinite().all():  # the logarithm of a bound at zero
+            return (high - entry).clamp_min(torch.finfo(entry.dtype).eps).log()
+        return ((entry - low) / (high - low)).logit(torch.finfo(entry.dtype).eps)
+
+    def walled(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `unwalled`, and its log Jacobian up to a constant."""
+        if self._walls is None:
+            return free, free.new_zeros(())
+        low, high = self._walls
+        if not low.isfinite().all():
+            return high - free.exp(), free.sum()
+        return torch.lerp(low, high, free.sigmoid()), (logsigmoid(free) + logsigmoid(-free)).sum()
 
     def with_prior(self, name: str, prior: Any) -> Site:
         shape = self.prior.shape()

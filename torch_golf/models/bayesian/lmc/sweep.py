@@ -132,18 +132,23 @@ class Moves:
         A sparse ``A`` changes its pattern, so here its columns only stretch.
         """
         mixing, mask, sparse = state["mixing"], state["mask"], self.inclusion is not None
-        norms = mixing.norm(dim=0)
-        parts = [norms.log() if sparse else mixing[mask], state["lengthscale"], state["noise"].log()]
+        norms, site = mixing.norm(dim=0), self.sites["lengthscale"]
+        parts = [
+            norms.log() if sparse else mixing[mask],
+            site.unwalled(state["lengthscale"]),
+            state["noise"].log(),
+        ]
 
-        def entries(point: Tensor) -> State:
-            free, lengthscale, noise = point.split([len(part) for part in parts])
+        def unpacked(point: Tensor) -> tuple[State, Tensor]:
+            free, unwalled, noise = point.split([len(part) for part in parts])
             moved = mixing / norms * free.exp() if sparse else mixing.masked_scatter(mask, free)
-            return {"mixing": moved, "lengthscale": lengthscale, "noise": noise.exp()}
+            lengthscale, jacobian = site.walled(unwalled)
+            return {"mixing": moved, "lengthscale": lengthscale, "noise": noise.exp()}, jacobian
 
         def density(point: Tensor) -> Tensor:
-            trial = entries(point)
+            trial, jacobian = unpacked(point)
             prior = self._mixing_prior(trial["mixing"], mask).sum() + self._log_noise_prior(trial["noise"])
-            prior = prior + self._lengthscale_prior(trial["lengthscale"]).sum()
+            prior = prior + self._lengthscale_prior(trial["lengthscale"]).sum() + jacobian
             if sparse:
                 prior = prior + mask.sum(0).to(point) @ point[: len(norms)]
             if not prior.isfinite():
@@ -151,7 +156,7 @@ class Moves:
             return prior + self.places.marginal_density(trial, self._blanked - state["level"], self._seen)
 
         state.pop("_logdet", None)
-        yield Target(torch.cat(parts), density, entries)
+        yield Target(torch.cat(parts), density, lambda point: unpacked(point)[0])
 
     def _draw_jointly(self, state: State, turn: Turn) -> State:
         values = self._blanked - state["level"]
