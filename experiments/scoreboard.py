@@ -16,7 +16,6 @@ import xarray as xr
 
 import torch_golf as tg
 
-from . import simulated
 from .data import FOLDER
 from .measure import Rows, quiet_fill
 
@@ -41,7 +40,9 @@ def rmse(case: xr.Dataset, filled: Any) -> float:
 
 def score(case: xr.Dataset) -> dict[str, float]:
     """Coverage leaves out exact zeros, which any interval that touches zero would cover."""
-    (data, options), began = as_users_have_it(case), time.process_time()
+    data, options = as_users_have_it(case)
+    quiet_fill(data, **options)  # compiles whatever this case needs
+    began = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         result = tg.fill(data, **options)
         filled = np.asarray(result.filled, float)
@@ -75,8 +76,6 @@ def _by_trees(case: xr.Dataset) -> dict[str, float]:
 
 def suite(cases: list[str]) -> Rows:
     """Warm, in CPU seconds. The trees run here; the other rivals' scores are on file."""
-    for gappy in (simulated.scene((40, 40))[0], simulated.sensor_table(400, 6)[0]):
-        quiet_fill(gappy), quiet_fill(gappy, route="pcg")
     rows = []
     for name in cases:
         case, rivals = load_case(name), pd.read_csv(SUITE / "rivals.csv")

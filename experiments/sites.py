@@ -53,13 +53,12 @@ def ordinary_kriging(points: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _warm_up() -> None:
-    points = np.random.default_rng(0).random((30, 2))
+    points = np.random.default_rng(0).random((4000, 2))  # too many to be exact
     quiet_fill(np.r_[np.nan, points[1:, 0]], inputs=points)
 
 
 def scattered(cases: list[str]) -> Rows:
     """The scoreboard's scattered cases, warm, with ordinary kriging in the same run."""
-    _warm_up()
     for name in cases:
         case, began = load_case(name), time.process_time()
         table, options = as_users_have_it(case)
