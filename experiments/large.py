@@ -24,6 +24,11 @@ import torch_golf as tg
 from .measure import Rows, quiet_fill, timed
 from .simulated import scene, sensor_table
 
+# The command, listening for Ctrl-C even if this process is a background job, whose children would ignore it.
+INTERRUPTIBLE = (
+    "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    "from torch_golf.cli import main; main()"
+)
 _PIECE = 1024  # the side of each simulated scene in a store
 
 
@@ -126,15 +131,7 @@ def wide_table(steps: int, series: int, tile: int, worker_limit: float) -> Rows:
 
 
 def _interrupted(folder: Path, flags: list[str], after: float) -> dict[str, Any]:
-    command = [
-        sys.executable,
-        "-c",
-        "from torch_golf.cli import main; main()",
-        "fill",
-        "in.nc",
-        "-o",
-        "out.zarr",
-    ]
+    command = [sys.executable, "-c", INTERRUPTIBLE, "fill", "in.nc", "-o", "out.zarr"]
     process = subprocess.Popen(
         [*command, *flags], cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )

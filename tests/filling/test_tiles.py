@@ -16,6 +16,7 @@ from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
 import torch_golf as tg
+from experiments.large import INTERRUPTIBLE
 from tests.filling.test_fill import scene
 from torch_golf.cli import main
 from torch_golf.files import atomic
@@ -153,15 +154,7 @@ def test_a_late_write_does_not_bring_back_an_abandoned_draft(tmp_path):
 
 def test_ctrl_c_leaves_nothing_behind(tmp_path):
     scene((400, 400))[1].to_netcdf(tmp_path / "in.nc")
-    command = [
-        sys.executable,
-        "-c",
-        "from torch_golf.cli import main; main()",
-        "fill",
-        "in.nc",
-        "-o",
-        "out.zarr",
-    ]
+    command = [sys.executable, "-c", INTERRUPTIBLE, "fill", "in.nc", "-o", "out.zarr"]
     options = ["--tile", "32", "--no-check", "--option", "max_steps=1", "--option", "max_fit_cells=2000"]
     with subprocess.Popen(command + options, cwd=tmp_path) as process:
         while process.poll() is None and not list(tmp_path.glob(".out.zarr*/out.zarr/t_std")):
