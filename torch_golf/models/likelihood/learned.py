@@ -75,8 +75,9 @@ class LearnedModel(OrthogonalModel):
 
     @cached_property
     def _interpolated(self) -> Tensor:
-        if not len(self._cells):
-            return self._values
+        return self._completed() if len(self._cells) else self._values
+
+    def _completed(self) -> Tensor:
         filled = interpolate(self._values, self._data.inputs)
         return regressed(self._values, filled) if self.method == "spectral" else filled
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from ...linalg.kronecker import kron_matmul
 from ...statespace.form import matern_form, state_size
 from ..correlations import outer_sum, ranks_for
 from ..data import Data
+from . import wide
 from .learned import MAX_LATENTS, LearnedModel, bic_rank, principal_axes
 from .parts import (
     Basis,
@@ -107,6 +109,17 @@ class OILMM(LearnedModel):
         cost = joint_cost(state, int((~data.values.isnan()).sum()))
         return self.residual and cost > max(_ITERATIVE_COST[0], _ITERATIVE_COST[1] * data.values.numel())
 
+    @property
+    def _starts_wide(self) -> bool:
+        return self.method == "spectral" and self._is_wide(self._data)
+
+    @cached_property
+    def _wide_start(self) -> tuple[Tensor, int]:
+        return wide.start(self._values)
+
+    def _completed(self) -> Tensor:
+        return self._wide_start[0] if self._starts_wide else super()._completed()
+
     def _start_basis(self, axis: int, rank: int | None) -> Basis:
         grid = self._interpolated.view_as(self._data.values)
         size, points = grid.shape[axis], self._data.outputs[axis - 1]
@@ -115,9 +128,10 @@ class OILMM(LearnedModel):
         if rank is None:
             plenty = self.residual and size <= MAX_LATENTS and len(grid) >= _ROWS_PER_LATENT * size
             rank = size if plenty else bic_rank(spectrum, len(rows), size)
-            if self.method == "spectral" and self._is_wide(self._data):
+            if self._starts_wide:
                 # The residual preconditions the solves, so it must stand for more than the faintest axes.
                 rank = min(bic_rank(spectrum, len(rows), size), math.ceil(_WIDE_SHARE * size))
+                rank = min(rank, self._wide_start[1])
         if points is not None:
             unit = self._state[f"unit.{axis}"]
             steps = (_REACH_SHARE * (points.amax(0) - points.amin(0)) / unit).clamp_min(1)

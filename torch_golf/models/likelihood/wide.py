@@ -1,0 +1,91 @@
+"""Where the fit of a wide table starts, and how many latents it can support.
+
+Such a table has about as many loadings as independent values. EM then keeps whatever its start has put in
+a long gap, and spare latents fit the slow drifts of single series, with error bars that are far too narrow.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..preparation.filters import bridge
+from .learned import MAX_LATENTS, principal_axes
+
+_COUNTS = (3, 6, 10, 16, 25, MAX_LATENTS)
+_ROUNDS = 6
+_FITTED_ROWS = 3000
+_LEAST_NOISE = 1e-3
+_HIDDEN = (200, 0.15)  # at least so many cells, and at most this share of the observed
+_GAIN = 0.95  # the ratio of errors that earns more factors
+_INDEPENDENT_ROWS = 10  # for each latent beyond those
+
+
+def _squares(rows: Tensor) -> Tensor:
+    return rows[:, :, None] * rows[:, None]
+
+
+def _scores(values: Tensor, loadings: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's factors given its observed values: their means and covariances."""
+    k = loadings.shape[1]
+    precision = ((~values.isnan() / noise) @ _squares(loadings).flatten(1)).view(-1, k, k)
+    covariance = torch.linalg.inv_ex(precision + torch.eye(k).to(values)).inverse
+    return (covariance @ ((values.nan_to_num(0.0) / noise) @ loadings)[..., None])[..., 0], covariance
+
+
+def _by_factors(values: Tensor, count: int) -> Tensor:
+    """Factor analysis of the observed values alone; its guess at every cell."""
+    some = values[:: len(values) // _FITTED_ROWS + 1]
+    seen, blanked = (~some.isnan()).to(some), some.nan_to_num(0.0)
+    spectrum, axes = principal_axes(blanked / seen.mean(0).clamp_min(0.25))
+    loadings = axes[:, :count] * spectrum[:count].sqrt()
+    noise = (spectrum[count:].sum() / some.shape[1]).clamp_min(10 * _LEAST_NOISE)
+    for _ in range(_ROUNDS):
+        means, covariances = _scores(some, loadings, noise)
+        grams = (seen.T @ (covariances + _squares(means)).flatten(1)).view(-1, count, count)
+        pulls = blanked.T @ means
+        loadings = torch.linalg.solve_ex(grams + torch.eye(count).to(some), pulls).result
+        left = blanked.square().sum(0) - (loadings * pulls).sum(1)
+        noise = ((left + 1) / (seen.sum(0) + 1)).clamp_min(_LEAST_NOISE)
+    return torch.cat([_scores(rows, loadings, noise)[0] for rows in values.split(_FITTED_ROWS)]) @ loadings.T
+
+
+def _bridged(values: Tensor, guess: Tensor) -> Tensor:
+    """In each gap, the guess plus what it misses on either side."""
+    return torch.where(values.isnan(), guess + bridge(values - guess), values)
+
+
+def _needed_factors(values: Tensor) -> int:
+    """The fewest that fill shifted copies of the table's own gaps about as well as more do."""
+    values = values[:: len(values) // _FITTED_ROWS + 1]
+    (n, p), seen = values.shape, ~values.isnan()
+    counts = [count for count in _COUNTS if count < min(n, p)] or [1]
+    hidden = seen & ~seen.roll((n // 3, p // 2), (0, 1))
+    if hidden.sum() < _HIDDEN[0]:  # runs of a twentieth of the rows, staggered
+        rows, columns = (torch.arange(size, device=seen.device) for size in (n, p))
+        hidden = seen & ((20 * rows[:, None] // n + columns) % 10 == 0)
+    hidden &= torch.arange(p, device=seen.device) % (int(hidden.sum() / seen.sum() / _HIDDEN[1]) + 1) == 0
+    given, least, best = values.masked_fill(hidden, torch.nan), math.inf, 0
+    for index, count in enumerate(counts):
+        error = float((_bridged(given, _by_factors(given, count)) - values)[hidden].norm())
+        if error < _GAIN * least:
+            least, best = error, index
+        if index == best + 2:
+            break
+    return counts[best]
+
+
+def _independent_rows(errors: Tensor) -> float:
+    """Bartlett's formula, from the columns' mean spectrum."""
+    power = torch.fft.fft(errors.nan_to_num(0.0), dim=0).abs().square().mean(1)
+    return float(power.sum().square() / power.square().sum().clamp_min(1e-30))
+
+
+def start(values: Tensor) -> tuple[Tensor, int]:
+    """``[n, p]`` values with their gaps filled, and the most latents that they support."""
+    count = _needed_factors(values)
+    guess = _by_factors(values, count)
+    filled = _bridged(values, guess)
+    return filled, max(count, int(_independent_rows(filled - guess) / _INDEPENDENT_ROWS))
