@@ -1,12 +1,14 @@
+import math
 import os
 
+import numpy as np
 import pytest
 import torch
 
 from tests import oracle
 from tests.oracle import close, same_gradients
 from torch_golf import ConvergenceWarning
-from torch_golf.linalg import runtime
+from torch_golf.linalg import neighbours, runtime
 from torch_golf.linalg.eigen import safe_eigh
 from torch_golf.linalg.kronecker import kron_matmul, mode_product
 from torch_golf.linalg.neighbours import NeighbourPreconditioner, coarse_to_fine
@@ -61,6 +63,13 @@ def test_a_very_smooth_field_takes_few_iterations():
     precision = (torch.kron(along, along) + 1e-5 * torch.eye(36**2)).inverse()[cells][:, cells]
     found = pcg(lambda x: x @ precision, torch.randn(1, len(cells)), NeighbourPreconditioner(table, cells))
     assert found.converged and found.iterations < 120  # 206 with the 20 best-correlated neighbours
+
+
+def test_a_rough_field_on_a_very_uncertain_level_is_not_taken_for_a_smooth_one(monkeypatch):
+    monkeypatch.setattr(neighbours, "_WORTH", -math.inf)  # any field that counts as smooth takes more
+    along, missing = torch.exp(-torch.arange(30.0) / 5), torch.rand(30, 30) < 0.7
+    factor = NeighbourPreconditioner(1e5 + torch.outer(along, along), coarse_to_fine(missing))
+    assert np.diff(factor._factor[0]).max() <= 20
 
 
 @pytest.mark.parametrize("n", [7, 100, 101])

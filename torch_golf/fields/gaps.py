@@ -22,7 +22,7 @@ from .orthogonal import OrthogonalField
 from .trend import Trend
 
 BATCH_CELLS = 2**20  # cells processed together: enough to fill the cores, few enough to stay in cache
-_SINGLE_GROWTH = 1e7
+_SINGLE_GROWTH = 2e6
 _ROUGH = 0.02  # a tolerance so far above float32's rounding that no result needs checking in float64
 
 

@@ -23,7 +23,9 @@ from .tracking import as_array
 
 _MAX_OFFSETS = 400_000
 _SAMPLE = 200  # cells on which two choices of neighbours are compared
-_SMOOTH = 5e-4  # a field is smooth if its neighbours leave less than this share of a cell's variance
+# A field is smooth if a cell's neighbours leave less than these shares of its variance, and of the variogram
+# at one step. The second tells it from a rough field on a very uncertain level.
+_SMOOTH = (5e-4, 0.2)
 _WIDER, _WORTH = 3, 0.1  # times the neighbours, and the fall in log residual deviation that pays for them
 _LANES, _PASSES = 32, 8  # their product, in draws, leaves at most 4% of noise in a standard deviation
 
@@ -200,7 +202,9 @@ def _regressions(table: Tensor, cells: np.ndarray, before: np.ndarray, neighbour
     choice, sample = (_best_offsets(lags), neighbours), slice(None, None, len(cells) // _SAMPLE + 1)
     tried = partial(_regress_all, lags, rank, cells[sample].copy(), before[sample].copy())
     spread = tried(*choice)[-1]
-    if len(cells) and np.median(spread) ** 2 < _SMOOTH * lags.flat[0]:
+    adjacent = min(np.moveaxis(lags, axis, -1).flat[min(size - 1, 1)] for axis, size in enumerate(lags.shape))
+    little = min(_SMOOTH[0] * lags.flat[0], _SMOOTH[1] * (lags.flat[0] - adjacent))
+    if len(cells) and np.median(spread) ** 2 < little:
         closeness = -np.square(np.indices(lags.shape, dtype=float)).sum(0)
         wider = _best_offsets(closeness), _WIDER * neighbours
         if np.log(spread / tried(*wider)[-1]).mean() > _WORTH:
