@@ -10,6 +10,8 @@ import tempfile
 import threading
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -51,14 +53,19 @@ def seams(size: int, tile: int) -> Rows:
     }
 
 
-def _workers(count: int, limit: float) -> LocalCluster:
-    return LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        memory_limit=int(limit * 1e9),
-    )
+@contextmanager
+def _workers(count: int, limit: float) -> Iterator[LocalCluster]:
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),  # its history takes 0.3 GB
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            memory_limit=int(limit * 1e9),
+        ) as workers,
+    ):
+        yield workers
 
 
 def _on_cluster(

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 import zarr
 from click.testing import CliRunner
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 
 import torch_golf as tg
 from experiments.large import INTERRUPTIBLE
@@ -21,7 +21,7 @@ from tests.filling.test_fill import scene
 from torch_golf.cli import main
 from torch_golf.files import atomic
 from torch_golf.io.grids.draft_store import DraftStore
-from torch_golf.io.grids.zarr import staged
+from torch_golf.io.grids.zarr import staged, write_groups
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch_golf.ConvergenceWarning", "default::torch_golf.ApproximationWarning"
@@ -65,8 +65,8 @@ def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
             for _ in range(3000):
                 busy = [
                     worker
-                    for worker, keys in client.has_what().items()
-                    if any("fill_tile" in str(key) or "store" in str(key) for key in keys)
+                    for worker, keys in client.processing().items()
+                    if any("fill_tile" in str(key) for key in keys)
                 ]
                 if busy:
                     pid = next(
@@ -90,6 +90,38 @@ def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
     )
     assert found.t.notnull().all()
     xr.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("converted", [False, True])
+def test_a_worker_forgets_the_chunks_that_it_has_written(tmp_path, converted):
+    counts = da.zeros(200, chunks=1).map_blocks(
+        lambda zero: zero + len(get_worker().state.tasks), meta=np.empty(0)
+    )
+    with Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None):
+        if converted:
+            write_groups({"/": xr.Dataset({"0": ("x", counts)})}, tmp_path / "out.zarr")
+        else:
+            staged([counts], tmp_path / "out.zarr")
+    known = zarr.open_group(tmp_path / "out.zarr", mode="r")["0"][:]
+    assert known.min() > 0 and known.max() < 100
+
+
+def test_tiles_take_every_kind_of_variable_from_netcdf_to_zarr(tmp_path):
+    given = scene((40, 50))[1].to_dataset()
+    given["name"] = ("site", ["Oslo", "Zürich"])
+    given["code"] = ("site", np.array([b"ab", b"c"]))
+    given["seen"] = ("site", pd.to_datetime(["2020-01-01", "2021-06-01"]))
+    given["open"], given["count"], given["crs"] = ("site", [True, False]), ("site", [0, 2**60 + 1]), 4326
+    given["depth"] = xr.Variable(
+        "site", [1.5, np.nan], {"units": "m"}, {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}
+    )
+    given.to_netcdf(tmp_path / "in.nc")
+    with pytest.warns(tg.ApproximationWarning, match="tiles"):
+        tg.fill_file(tmp_path / "in.nc", tmp_path / "out.zarr", var="t", tile=20, check=False, max_steps=1)
+    found = xr.open_zarr(tmp_path / "out.zarr", consolidated=False).compute()
+    assert found.t.notnull().all()
+    for name in set(given) - {"t"}:
+        xr.testing.assert_identical(found[name], given[name])
 
 
 def test_other_models_are_refused_with_advice():

@@ -103,7 +103,18 @@ def _store(arrays: Sequence[Any], targets: Sequence[Any]) -> None:
             target[...] = array
         return
     even = [array.rechunk(target.chunks) for array, target in zip(arrays, targets, strict=True)]
-    needing("dask", "dask.array").store(even, list(targets), lock=False)
+    dask, store = needing("dask", "dask"), needing("dask", "dask.array").store
+    if dask.config.get("scheduler", None) != "dask.distributed":
+        store(even, list(targets), lock=False)
+        return
+    # Each chunk is let go once written. A worker keeps every task behind a result that is still wanted, so
+    # waiting for all at once would grow its memory with the store, and redo all its chunks if it died.
+    cluster = needing("dask", "distributed")
+    writes = cluster.as_completed(
+        cluster.futures_of(dask.persist(store(even, list(targets), lock=False, compute=False)))
+    )
+    for written in writes:
+        written.result()
 
 
 def staged(arrays: Sequence[Any], folder: Path) -> list[Any]:
@@ -143,8 +154,14 @@ def write_groups(groups: dict[str, xr.Dataset], target: Path) -> None:
     """From another format."""
     store = _draft(target)
     for path, dataset in groups.items():
-        dataset = dataset.copy()
-        for variable in dataset.variables.values():
-            if variable.chunks is not None:  # Zarr needs equal chunks
-                variable.data = variable.data.rechunk(variable.data.chunksize)
-        dataset.to_zarr(store, mode="a", group=path.lstrip("/") or None, consolidated=False, zarr_format=2)
+        dataset, group, lazy = dataset.copy(), path.lstrip("/") or None, {}
+        for name, variable in dataset.variables.items():
+            if variable.chunks and variable.dtype.kind in "biuf":  # Zarr needs equal chunks
+                lazy[str(name)] = variable.data = variable.data.rechunk(variable.data.chunksize)
+            else:
+                variable.load()
+        # Of the lazy numbers, which need no encoding, this writes the metadata alone.
+        dataset.to_zarr(store, mode="a", group=group, consolidated=False, zarr_format=2, compute=not lazy)  # type: ignore[call-overload]
+        if lazy:
+            made = needing("dask", "zarr").open_group(store, path=group, mode="r+", use_consolidated=False)
+            _store(list(lazy.values()), [made[name] for name in lazy])
