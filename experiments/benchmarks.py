@@ -235,8 +235,11 @@ def _gpboost_heaton() -> dict[str, float]:
 def _our_heaton() -> dict[str, float]:
     train, truth = data.heaton()
     quiet_fill(train[:60, :60], route="pcg")
-    result, seconds = timed(quiet_fill, train)
-    return tg.scores(truth, result.filled, result.std) | {"seconds": seconds}
+    times = []
+    for _ in range(5):  # a run of seconds is at the mercy of other load, which one of minutes averages out
+        result, seconds = timed(quiet_fill, train)
+        times.append(seconds)
+    return tg.scores(truth, result.filled, result.std) | {"seconds": float(np.mean(times))}
 
 
 def heaton() -> Rows:

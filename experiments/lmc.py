@@ -41,13 +41,13 @@ def figure_1(n: int, outputs: list[int]) -> Rows:
 
 
 def speed() -> Rows:
-    """2,000 iterations at n = 100, p = 5."""
+    """2,000 iterations at n = 100, p = 5. A draw after warm-up takes four of them."""
     sites = torch.rand(100, 2)
     y = _field(sites, torch.randn(5, 5), torch.linspace(5, 25, 5)) + 0.5 * torch.randn(100, 5)
     for mixing in ("full", "sparse"):
         yield {
             "mixing": mixing,
-            "seconds": timed(tg.LMC(mixing=mixing, warmup=1000, samples=1000, **PAPER_PRIORS).fit, y, sites)[
+            "seconds": timed(tg.LMC(mixing=mixing, warmup=1000, samples=250, **PAPER_PRIORS).fit, y, sites)[
                 1
             ],
         }

@@ -31,7 +31,10 @@ def mode_product(values: Tensor, matrix: Tensor, mode: int) -> Tensor:
     else:
         stacked = values.reshape(math.prod(before), values.shape[mode], -1)
         large = len(matrix) >= 3 * _BLOCK and values.numel() >= 10**6 and values.is_cpu
-        if large and not (values.requires_grad or matrix.requires_grad) and not matrix[0, -1]:
+        if matrix.requires_grad and len(stacked) > 1 and stacked.shape[2] < len(matrix):
+            # The gradient of a batched product holds a whole matrix for each member of the batch.
+            result = (stacked.mT.contiguous() @ matrix.T).mT.contiguous()
+        elif large and not (values.requires_grad or matrix.requires_grad) and not matrix[0, -1]:
             result = _banded_product(matrix, stacked)
         else:
             result = torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
