@@ -39,7 +39,7 @@ def commuters():
     """Counts with two sharp rush hours on working days, and no rows at night."""
     times = pd.date_range("2024-01-01", periods=42 * 24, freq="h")
     times = times[times.hour >= 5]
-    rate = 20 + 300 * np.isin(times.hour, (8, 17)) * (times.dayofweek < 5)
+    rate = 20 + 300 * np.isin(times.hour, (8, 17)) * (times.day_of_week < 5)
     truth = pd.Series(np.random.default_rng(0).poisson(rate * np.exp(0.1 * wander(len(times)))) * 1.0, times)
     return truth, tg.fill(with_gaps(truth, 20))
 
