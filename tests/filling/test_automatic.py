@@ -1,5 +1,7 @@
 """What `fill` finds for itself. Each case is made up, so that the right answer is known."""
 
+import copy
+import pickle
 import subprocess
 import sys
 import warnings
@@ -160,6 +162,24 @@ def test_dry_spells_stay_dry():
     straight = (gappy.interpolate() - truth)[result.was_filled]
     assert rmse(result, truth) < 1.05 * np.sqrt((straight**2).mean())
     assert result.filled[result.was_filled].mean() == pytest.approx(truth[result.was_filled].mean(), rel=0.35)
+    gaps = result.was_filled.to_numpy()
+    draws = result.sample(20, seed=0).to_numpy().reshape(20, -1)[:, gaps]
+    assert (draws == 0).mean() == pytest.approx((truth[gaps] == 0).mean(), abs=0.1)
+    assert truth.between(*result.interval(0.5))[truth == 0][result.was_filled].mean() > 0.9
+
+
+@pytest.mark.parametrize(("least", "most"), [(0, 4.5), (2.5, np.inf), (2.5, 4.5)])
+def test_saturation_and_a_detection_limit_are_bounds(least, most):
+    truth = hourly(np.exp(1.2 + 0.5 * wander(400)).clip(least, most))
+    result = tg.fill(with_gaps(truth), **QUICK)
+    assert list(result.bounds.values()) == [(least, most)]
+    assert result.sample(20, seed=0).between(least, most).all()
+
+
+def test_a_long_lower_tail_brings_zero_within_reach():
+    speeds = hourly(62 + wander(400, 1) - 45 * (wander(400) > 1.8))
+    assert speeds.min() > speeds.std()
+    assert list(tg.fill(with_gaps(speeds), outliers=False, **QUICK).bounds.values()) == [(0, np.inf)]
 
 
 def test_a_cycle_shows_through_a_steep_trend_in_three_periods():
@@ -194,7 +214,7 @@ def test_bounds_are_inferred_declared_ruled_out_or_given():
     assert tg.fill(series.assign_attrs(valid_range=[-1.0, 9.0]), **QUICK).bounds == {"": (-1, 9)}
 
 
-@pytest.mark.parametrize(("name", "options"), [("wind_direction", {}), ("a", {"circular": "a"})])
+@pytest.mark.parametrize(("name", "options"), [("wind_direction", {}), ("a", {"circular": "a"}), ("DD", {})])
 def test_angles_wrap_round(name, options):
     truth = hourly(25 * wander(300, memory=0.95) % 360, name)
     result = tg.fill(with_gaps(truth, 4, 23).to_frame(), **options, **QUICK)
@@ -202,6 +222,26 @@ def test_angles_wrap_round(name, options):
     assert filled.between(0, 360).all()
     assert ((filled - truth + 180) % 360 - 180).abs().max() < 40
     assert result.std[name].max() < 25
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.arange(300.0) * 7 % 360,
+        (wander(300) > 0) * (350 + 3 * wander(300, 1)),
+        np.random.default_rng(0).uniform(0, 360, 300),
+        180 + 175 * np.sin(np.arange(300) / 5),
+    ],
+)
+def test_what_merely_spans_360_is_no_angle(values):
+    assert "angle" not in repr(tg.fill(with_gaps(hourly(values)), **QUICK))
+
+
+def test_a_result_pickles_and_deep_copies():
+    result = tg.fill(with_gaps(hourly(np.exp(wander(200)))), **QUICK)
+    for other in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
+        assert other.filled.equals(result.filled) and other.smoothed.equals(result.smoothed)
+        assert other.sample(2, seed=0).equals(result.sample(2, seed=0))
 
 
 @pytest.mark.parametrize("shape", [(300,), (16, 18)])

@@ -39,6 +39,25 @@ def test_tiles_are_lazy_announced_and_close_to_the_untiled_fill():
     assert np.sqrt((((filled - whole.filled) / whole.std) ** 2).mean()) < 0.15
 
 
+@pytest.mark.parametrize(("model", "lazy"), [("auto", True), ("golf", False)])
+def test_tiles_take_covariates(model, lazy):
+    truth, gappy = scene((48, 64))
+    height = truth.copy(data=np.random.default_rng(0).normal(size=truth.shape))
+    layer = (height.chunk(20) if lazy else height).T
+    with dask.config.set(scheduler="synchronous"):
+        result = tg.fill((gappy + 3 * height).chunk(32), model, covariates=layer, max_steps=2, check=False)
+        assert (result.filled - truth - 3 * height).where(gappy.isnull()).std() < 0.5
+
+
+def test_blocks_of_series_take_covariates():
+    stream = np.random.default_rng(0)
+    driver = xr.DataArray(stream.normal(size=(60, 64)), dims=("time", "station"))
+    gappy = (3 * driver + 0.1 * stream.normal(size=driver.shape)).where(stream.random(driver.shape) > 0.1)
+    with dask.config.set(scheduler="synchronous"):
+        result = tg.fill(gappy.chunk(station=32), "gppca", covariates=driver, max_steps=1)
+        assert abs(result.filled - 3 * driver).max() < 0.6
+
+
 def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
     _, gappy = scene((96, 128))
     gappy.to_netcdf(tmp_path / "in.nc")

@@ -24,8 +24,9 @@ def _tensor(values: Any) -> torch.Tensor:
 class Marginals:
     """A cell is ``mean + shape(score) * sd``, with the warp and transform undone, held within its range.
 
-    ``lower``, ``upper``, ``period`` and the warp's fields broadcast to the data. So does ``borrowed``,
-    which is true at the stations that are kriged from others, and whose errors have ``borrowed_shape``.
+    ``lower``, ``upper``, ``period``, the `Range`'s ``margins`` and the warp's fields broadcast to the data.
+    So does ``borrowed``, which is true at the stations that are kriged from others, and whose errors have
+    ``borrowed_shape``.
     """
 
     transform: Transform
@@ -36,6 +37,7 @@ class Marginals:
     period: Any = 0.0
     borrowed: Any = False
     borrowed_shape: Shape = field(default_factory=Shape)
+    margins: tuple[Any, ...] = (0.0, 0.0)
 
     @property
     def _is_plain(self) -> bool:
@@ -64,6 +66,7 @@ class Marginals:
             upper=gathered(self.upper),
             period=gathered(self.period),
             borrowed=gathered(self.borrowed),
+            margins=tuple(map(gathered, self.margins)),
         )
 
     def _error(self, score: Any) -> np.ndarray:
@@ -86,9 +89,20 @@ class Marginals:
         start = np.where(angle, self.lower, 0.0)
         return np.where(angle, start + (values - start) % np.where(angle, self.period, 1.0), values)
 
-    def value(self, mean: np.ndarray, sd: np.ndarray, score: Any) -> np.ndarray:
-        spread = np.nan_to_num(sd) if np.ndim(score) else sd
-        return self._wrapped(self._unwrapped(mean, self._error(score) * spread))
+    def _onto_lower(self, values: np.ndarray) -> np.ndarray:
+        return np.where(values < self.lower + self.margins[0], self.lower, values)
+
+    def _onto_upper(self, values: np.ndarray) -> np.ndarray:
+        return np.where(values > self.upper - self.margins[1], self.upper, values)
+
+    def draw(self, mean: np.ndarray, sd: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        values = self._wrapped(self._unwrapped(mean, self._error(scores) * np.nan_to_num(sd)))
+        return self._onto_lower(self._onto_upper(values))
+
+    def interval_end(self, mean: np.ndarray, sd: np.ndarray, score: float) -> np.ndarray:
+        """An end moves onto a bound only outwards, so that the interval keeps the mean if it had it."""
+        values = self._wrapped(self._unwrapped(mean, self._error(score) * sd))
+        return self._onto_lower(values) if score < 0 else self._onto_upper(values)
 
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._is_plain:

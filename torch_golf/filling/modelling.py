@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,14 +48,22 @@ def ranges_of(request: Request, values: np.ndarray) -> tuple[tuple[str, Range], 
     )
 
 
+def _by_series(
+    request: Request, recipe: Recipe, fields: Callable[[Range], Sequence[float]]
+) -> list[np.ndarray]:
+    """Each of those fields of the series' ranges, as an array that broadcasts to the data."""
+    ranges = dict(recipe.ranges)
+    table = np.array([fields(ranges.get(meaning.name, Range())) for meaning in request.data.meanings])
+    return list(table.T if len(table) > 1 else table[0])
+
+
 def range_arrays(request: Request, recipe: Recipe) -> list[np.ndarray]:
-    """Lower bounds, upper bounds and periods, each of which broadcasts to the data."""
-    ranges = [dict(recipe.ranges).get(meaning.name, Range()) for meaning in request.data.meanings]
-    arrays = [
-        np.array(column)
-        for column in zip(*((each.lower, each.upper, each.period) for each in ranges), strict=True)
-    ]
-    return arrays if len(ranges) > 1 else [each[0] for each in arrays]
+    """Lower bounds, upper bounds and periods."""
+    return _by_series(request, recipe, attrgetter("lower", "upper", "period"))
+
+
+def margin_arrays(request: Request, recipe: Recipe) -> tuple[np.ndarray, ...]:
+    return tuple(_by_series(request, recipe, attrgetter("margins")))
 
 
 def _with_origin(layout: Layout, request: Request, model: Any) -> Layout:
@@ -169,7 +179,7 @@ def in_tiles(request: Request, values: Any, transform: Transform, recipe: Recipe
         if request.is_fitted
         else tiles.unfitted(request, arranged)
     )
-    sampled = tiles.sample_tiles(request.data, raw, tiling.points, model.max_fit_cells, stream)
+    sampled = tiles.sample_tiles(request.data, raw, tiling, model.max_fit_cells, stream)
     seen = np.concatenate([tile.values.ravel() for tile in sampled])
     recipe = replace(recipe, ranges=ranges_of(request, seen))
     if any(each.source != "given" for _, each in recipe.ranges):  # it must hold outside the sample too
@@ -193,7 +203,7 @@ def in_tiles(request: Request, values: Any, transform: Transform, recipe: Recipe
             correction=tiles.fit_tiles(request, model, pieces, transform),
         )
     recipe.keep_in(model)
-    estimate = tiles.predict_tiles(model, arranged, like, tiling.points, stream).mapped(tiling.inverse)
+    estimate = tiles.predict_tiles(model, arranged, like, tiling, stream).mapped(tiling.inverse)
     reason = f"GOLF, in {arranged.npartitions} overlapping tiles"
     return Modelled(
         estimate,

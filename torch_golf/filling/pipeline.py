@@ -17,7 +17,7 @@ from .checks.holdout import calibration_factor, hide_like_gaps
 from .estimate import Estimate
 from .learning.shape import Shape
 from .marginals import Marginals
-from .modelling import in_memory, in_tiles, range_arrays, ranges_of
+from .modelling import in_memory, in_tiles, margin_arrays, range_arrays, ranges_of
 from .predictive import Predictive
 from .recipe import Recipe
 from .request import Request
@@ -97,7 +97,8 @@ def run(request: Request, calibration: float | None = None) -> FillResult:
     recipe, model = found.recipe, found.model
     shape = recipe.correction.shape if recipe.correction else Shape()
     lower, upper, period = range_arrays(request, recipe)
-    marginals = Marginals(transform, found.warp, shape, lower, upper, period)
+    margins = margin_arrays(request, recipe)
+    marginals = Marginals(transform, found.warp, shape, lower, upper, period, margins=margins)
     predictive = Predictive(request, found.estimate, marginals, layout.calibration)
     beyond: Any = found.at
     if request.is_network:

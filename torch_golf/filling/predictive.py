@@ -73,7 +73,7 @@ class Predictive:
         return self._in_gaps(found[0]), np.where(self.was_filled, found[1], np.abs(0 * self.request.values))
 
     def quantile(self, probability: float) -> Any:
-        value = partial(Marginals.value, score=float(ndtri(probability)))
+        value = partial(Marginals.interval_end, score=float(ndtri(probability)))
         return self._in_gaps(self._computed(value, 1, self.was_filled, *self._gaussian)[0])
 
     def smoothed(self) -> Any:
@@ -88,7 +88,7 @@ class Predictive:
 
     def carried(self, draw: np.ndarray) -> np.ndarray:
         scores = (draw - self.estimate.mean) / np.where(self.estimate.sd > 0, self.estimate.sd, 1.0)
-        found = self._computed(Marginals.value, 1, self.was_filled, *self._gaussian, scores)
+        found = self._computed(Marginals.draw, 1, self.was_filled, *self._gaussian, scores)
         return self._in_gaps(found[0])
 
     def standard_errors(self, truth: np.ndarray, cells: np.ndarray) -> np.ndarray:

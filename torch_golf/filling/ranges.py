@@ -5,17 +5,24 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from ..containers import Labelled
+from ..containers.codes import likely_code
 from ..containers.meaning import Meaning
 from ..records import Record
 
 _LEAST_VALUES = 20  # to infer anything from
+_PILE = 0.03  # of the values, that are exactly at one end
+_SATURATED = 5.0  # times as common as the values next to it
+_LEAST_LEVELS = 10  # distinct values: among fewer, any may be the commonest
+_MOSTLY_DOWN = 1 / 3  # of the median: a lower tail that comes this near zero could have passed it
+_WRAPS = (3, 4.0)  # an angle passes north so often, and so many times as often as it turns half round
+_MOST_ALIKE = 0.15  # of an angle's values; a machine that switches off leaps too, but always to zero
 _SIGNED = re.compile(
     r"celsius|fahrenheit|°\s*[cf]\b|deg(ree)?s?[ _]*[cf]\b|^[cf]$|\(c\)|anomal|\banom\b|temp\b|temperature|"
     r"dew|differen|change|delta|residual|return|\bnet\b|balance|elevation|ndvi|eastward|northward|"
@@ -23,18 +30,22 @@ _SIGNED = re.compile(
 )
 _PERCENT = re.compile(r"%|percent|\bpct\b|^rh(um)?\b|relative humidity|^humidity$")
 _ANGLE = re.compile(
-    r"direction|\bw?dir\d*\b|^wd\d*\b|^mwd$|wi?nd?dir|azimuth|bearing|heading|aspect|richtung"
+    r"direction|\bw?dir\d*\b|^wd\d*\b|^mwd$|wi?nd?(dir| deg)|azimuth|bearing|heading|aspect|richtung"
 )
 
 
 @dataclass(frozen=True)
 class Range(Record):
-    """Of one series, or of a whole grid. An angle has a ``period``, and wraps round from ``lower``."""
+    """Of one series, or of a whole grid. An angle has a ``period``, and wraps round from ``lower``.
+
+    Where values pile up on a bound, those nearer to it than its entry of ``margins`` count as on it.
+    """
 
     lower: float = -math.inf
     upper: float = math.inf
     period: float = 0.0
     source: str = ""  # "given", "declared" or "inferred"
+    margins: tuple[float, ...] = field(default=(0.0, 0.0), compare=False)
 
     def __str__(self) -> str:
         if self.period:
@@ -58,6 +69,28 @@ def _unsigned(seen: np.ndarray, meaning: Meaning) -> bool:
     return len(seen) > 1 and seen.min() >= 0 and not any(map(_SIGNED.search, meaning.words))
 
 
+def _limits(seen: np.ndarray) -> list[float | None]:
+    """The ends at which an instrument saturates or stops detecting: far more values sit there than beside."""
+    levels, counts = np.unique(seen, return_counts=True)
+    if len(levels) < _LEAST_LEVELS:
+        return [None, None]
+    code, least = likely_code(seen), max(_PILE * len(seen), _LEAST_LEVELS)
+    return [
+        float(ends[0]) if piles[0] >= max(least, _SATURATED * piles[1:4].max()) and ends[0] != code else None
+        for ends, piles in ((levels, counts), (levels[::-1], counts[::-1]))
+    ]
+
+
+def _with_margins(found: Range, seen: np.ndarray) -> Range:
+    """Half the least step off each bound that holds a pile: a gauge would record a trace as no rain."""
+    margins = []
+    for end in (found.lower, found.upper):
+        off = np.abs(seen[seen != end] - end)
+        is_piled = 0 < len(off) <= (1 - _PILE) * len(seen) and not found.period
+        margins.append(float(off.min()) / 2 if is_piled else 0.0)
+    return replace(found, margins=tuple(margins))
+
+
 def _inferred(seen: np.ndarray, meaning: Meaning) -> Range:
     if not _unsigned(seen, meaning):
         return Range()
@@ -65,10 +98,13 @@ def _inferred(seen: np.ndarray, meaning: Meaning) -> Range:
         return Range(0.0, 100.0, source="inferred")
     if len(seen) < _LEAST_VALUES or not seen.std() > 0:
         return Range()
-    upper = next((end for end in (1.0, 100.0) if seen.max() <= end and _piles_up(seen, end)), math.inf)
+    floor, ceiling = _limits(seen)
+    wholes = (end for end in (1.0, 100.0) if seen.max() <= end and _piles_up(seen, end))
+    upper = ceiling or next(wholes, math.inf)
     # Zero must be within the data's reach, or its absence beneath zero says nothing.
-    near = seen.min() <= seen.std() or len(seen) * ndtr(-seen.mean() / seen.std()) >= 1
-    return Range(0.0, upper, source="inferred") if near or upper < math.inf else Range()
+    near = seen.min() <= max(seen.std(), _MOSTLY_DOWN * np.median(seen))
+    near |= len(seen) * ndtr(-seen.mean() / seen.std()) >= 1
+    return Range(floor or 0.0, upper, source="inferred") if near or floor or upper < math.inf else Range()
 
 
 def _automatic(seen: np.ndarray, meaning: Meaning) -> Range:
@@ -105,9 +141,22 @@ def _angle(seen: np.ndarray, period: Any, source: str) -> Range:
     return Range(float(lower), float(lower + period), float(period), source)
 
 
-def _named_angle(seen: np.ndarray, meaning: Meaning) -> Range | None:
-    if not len(seen) or not any(map(_ANGLE.search, meaning.words)) or seen.min() < -180 or seen.max() > 360:
+def _wraps_round(seen: np.ndarray) -> bool:
+    """It fills one turn in degrees, and leaps from either end of it to the other, but seldom halfway."""
+    if not (350 < np.ptp(seen) <= 360 and (seen.min() >= 0 or seen.max() <= 180)):
+        return False
+    steps = np.diff(seen)
+    halfway = (np.abs(np.abs(steps) - 180) < 45).sum()
+    leaps = [(steps > 315).sum(), (steps < -315).sum()]
+    varied = np.unique(seen, return_counts=True)[1].max() < _MOST_ALIKE * len(seen)
+    return varied and min(leaps) > 0 and sum(leaps) >= max(_WRAPS[0], _WRAPS[1] * halfway)
+
+
+def _inferred_angle(seen: np.ndarray, meaning: Meaning) -> Range | None:
+    if not len(seen) or seen.min() < -180 or seen.max() > 360:
         return None
+    if not any(map(_ANGLE.search, meaning.words)):
+        return _angle(seen, 360, "inferred") if _wraps_round(seen) else None
     if any("rad" in word.split() or "radian" in word for word in meaning.words):
         return _angle(seen, 2 * math.pi, "inferred")
     return _angle(seen, 360, "inferred") if np.ptp(seen) > 180 else None
@@ -159,10 +208,10 @@ def find_ranges(
             broken = own.source != "given" and ((seen < own.lower) | (seen > own.upper)).any()
             own = own if own.period or (automatic and not broken) else None
         elif infer:
-            own = _named_angle(seen, meaning) if angle == "auto" else None
+            own = _inferred_angle(seen, meaning) if angle == "auto" else None
             own = own or (_automatic(seen, meaning) if automatic else None)
         if own is not None and own.source:
-            found[meaning.name] = own
+            found[meaning.name] = _with_margins(own, seen) if infer else own
         elif infer and automatic and _unsigned(seen, meaning):
             undecided.append(meaning.name)
     # Where most of a table is plainly non-negative, so is the rest of it that might be.

@@ -39,7 +39,7 @@ class Request:
     Attributes:
         values: those of ``data``, with NaN in every gap; NumPy, or Dask for a tiled fill.
         wanted: true at the gaps to fill.
-        layers: ``[q, ...]`` covariates, each with the data's axes or axes of length 1.
+        layers: ``[q, ...]`` covariates, each with the data's axes or axes of length 1. They too may be lazy.
     """
 
     data: Labelled
@@ -53,7 +53,7 @@ class Request:
     bounds: Any = "auto"
     circular: Any = "auto"
     cycles: Any = "auto"
-    layers: np.ndarray | None = None
+    layers: Any = None
     outliers: bool | None = None
     check: bool = True
 

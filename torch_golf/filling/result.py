@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import torch
@@ -40,6 +41,13 @@ class FillResult:
         self._source = predictive  # the fill of the data, also in a result at new places
         self._predictive, self._data = predictive, predictive.request.data
         self.model, self.reason, self.draws = model, reason, predictive.estimate.draws
+
+    def __getstate__(self) -> bytes:
+        """Draws and labels are kept as closures, which plain pickling cannot carry."""
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
 
     @property
     def calibration(self) -> float:

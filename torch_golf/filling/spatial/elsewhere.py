@@ -87,9 +87,8 @@ def from_sites(source: Predictive, at: AtPoints, targets: Targets, covariates: A
 
     old = source.marginals
     warp = map_leaves(old.warp, torch.Tensor, lambda each: torch.from_numpy(constant(each.numpy())))
-    marginals = Marginals(
-        old.transform, warp, old.shape, constant(old.lower), constant(old.upper), constant(old.period)
-    )
+    lower, upper, period, *margins = map(constant, (old.lower, old.upper, old.period, *old.margins))
+    marginals = Marginals(old.transform, warp, old.shape, lower, upper, period, margins=tuple(margins))
     estimate = at(targets.points, _layers(covariates, targets)).mapped(shaped)
     return _predictive(source, new, targets, places, estimate, marginals)
 

@@ -244,6 +244,7 @@ class Borrowing:
             period,
             short,
             self.learned[1].shape,
+            old.margins,
         )
         return replace(self.table, estimate=estimate, marginals=marginals)
 

@@ -17,6 +17,7 @@ from ...linalg.random import as_generator
 from ..request import Request
 from . import choice
 from .screening import label
+from .tiles import whole_layers
 
 _SERIES = (32, 256)  # in a block: enough to borrow from, and few enough to learn the loadings of
 _BLOCK_CELLS = 2**21
@@ -62,9 +63,16 @@ class _Labels:
 
 
 def _filled(
-    fill: Callable[..., Any], like: _Labels, values: np.ndarray, wanted: np.ndarray, seed: int
+    fill: Callable[..., Any],
+    like: _Labels,
+    seed: int,
+    values: np.ndarray,
+    wanted: np.ndarray,
+    *layers: np.ndarray,
 ) -> Any:
-    return None if np.isnan(values).all() else fill(like.on(values), seed=seed, mask=wanted)
+    if np.isnan(values).all():
+        return None
+    return fill(like.on(values), seed=seed, mask=wanted, covariates=layers or None)
 
 
 def _unpacked(result: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -80,14 +88,14 @@ def _fill_block(fill: Callable[..., Any], like: _Labels, *given: Any) -> tuple[n
 
 
 def in_blocks(request: Request, axis: int, fill: Callable[..., Any]) -> Blocks:
-    """``fill(data, seed=, mask=)`` fills one block, in memory."""
+    """``fill(data, seed=, mask=, covariates=)`` fills one block, in memory."""
     rows, count = request.values.shape[1 - axis], request.values.shape[axis]
     width = max(min(request.values.chunksize[axis], _SERIES[1], _BLOCK_CELLS // rows), _SERIES[0])
     widths = tuple(len(each) for each in np.array_split(range(count), max(round(count / width), 1)))
-    values, wanted = (
+    pieces = [
         each.rechunk({axis: widths, 1 - axis: -1}).to_delayed().ravel()
-        for each in (request.values, request.wanted)
-    )
+        for each in (request.values, request.wanted, *whole_layers(request))
+    ]
     original = request.data.original
     ends, seeds = (
         np.cumsum(widths),
@@ -96,7 +104,7 @@ def in_blocks(request: Request, axis: int, fill: Callable[..., Any]) -> Blocks:
     first, arrays, marginals = None, [], []
     for k, (width, end) in enumerate(zip(widths, ends, strict=True)):
         like = _Labels(original.isel({original.dims[axis]: slice(end - width, end)}))
-        given = (values[k], wanted[k], int(seeds[k]))
+        given = (int(seeds[k]), *(each[k] for each in pieces))
         if first is None:
             first = _filled(fill, like, *dask.compute(*given))
             found = [dask.delayed(each, traverse=False) for each in _unpacked(first, like.shape)]

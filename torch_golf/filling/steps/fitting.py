@@ -148,6 +148,10 @@ def unfitted(request: Request, model: Any, arranged: Arranged) -> Model:
     return choice.build(model, (len(arranged.values), *shape[1:]), dims, bool(arranged.layout.bands), options)
 
 
+def by_covariates(data: Data, separate: bool) -> Preparation | None:
+    return Preparation.plain(data, None, separate, False, None) if data.extras else None
+
+
 def fit_as_given(request: Request, model: Model, arranged: Arranged) -> Model:
     """A model that the user named sees the data as it is, less only any covariates."""
     data = arranged.data(request.data.device)
@@ -160,9 +164,7 @@ def fit_as_given(request: Request, model: Model, arranged: Arranged) -> Model:
             f"{type(model).__name__} takes no covariates. Use model='auto', 'golf', 'gppca', "
             "'oilmm' or 'kriging'."
         )
-    return model._learn(
-        data, Preparation.plain(data, None, arranged.layout.flat, False, None), request.seed, request.progress
-    )
+    return model._learn(data, by_covariates(data, arranged.layout.flat), request.seed, request.progress)
 
 
 def condition(model: Model, arranged: Arranged, device: torch.device, seed: Seed) -> Model:

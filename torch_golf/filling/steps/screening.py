@@ -118,8 +118,8 @@ def cells_to_fill(data: Labelled, gaps: Any, mask: Any) -> Any:
     return gaps & (inside == 1)
 
 
-def _layer(data: Labelled, layer: Any) -> np.ndarray:
-    """With the data's axes, or axes of length 1."""
+def _layer(data: Labelled, layer: Any) -> Any:
+    """With the data's axes, or axes of length 1. A lazy layer of lazy data stays lazy."""
     original, shape = data.original, data.values.shape
     if (
         isinstance(layer, xr.DataArray)
@@ -132,7 +132,10 @@ def _layer(data: Labelled, layer: Any) -> np.ndarray:
         )
     elif isinstance(layer, pd.Series) and data.is_table and not layer.index.equals(original.index):
         layer = layer.reindex(original.index)
-    values = np.asarray(layer.cpu() if hasattr(layer, "cpu") else layer, dtype=float)
+    if isinstance(data.values, np.ndarray) or getattr(layer, "chunks", None) is None:
+        values = np.asarray(layer.cpu() if hasattr(layer, "cpu") else layer, dtype=float)
+    else:
+        values = getattr(layer, "data", layer).astype(float)
     values = (
         values[:, None]
         if data.is_table and values.ndim == 1
@@ -157,23 +160,19 @@ def with_covariates(request: Request, covariates: Any) -> Request:
     """Gaps where a covariate is missing too are left unfilled."""
     if covariates is None:
         return request
-    if request.is_tiled:
-        raise ValueError("A tiled fill takes no covariates. Load a region into memory and fill that.")
     if isinstance(covariates, pd.DataFrame | xr.Dataset | dict):
         covariates = [layer for _, layer in covariates.items()]
     data = replace(request.data, values=request.values)
-    layers = np.stack(
-        np.broadcast_arrays(
-            *(
-                _layer(data, each)
-                for each in (covariates if isinstance(covariates, list | tuple) else [covariates])
-            )
-        )
-    )
-    known = np.isfinite(layers)
-    centres = np.array([layer[seen].mean() for layer, seen in zip(layers, known, strict=True)])
-    layers = np.where(known, layers, centres.reshape(-1, *[1] * (layers.ndim - 1)))
-    return replace(request, layers=layers, wanted=request.wanted & known.all(0))
+    given = [
+        _layer(data, each) for each in (covariates if isinstance(covariates, list | tuple) else [covariates])
+    ]
+    shape, layers, wanted = np.broadcast_shapes(*(each.shape for each in given)), [], request.wanted
+    for layer in given:
+        known = np.isfinite(layer)
+        centre = float(np.where(known, layer, 0.0).sum() / known.sum())
+        layers.append(np.broadcast_to(np.where(known, layer, centre), shape))
+        wanted = wanted & known
+    return replace(request, layers=np.stack(layers), wanted=wanted)
 
 
 def screen(data: Labelled, missing: Any, mask: Any, max_gap: Any = None) -> Request:

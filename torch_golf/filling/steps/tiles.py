@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -36,6 +37,7 @@ _CPU = torch.device("cpu")
 class Tile(NamedTuple):
     values: np.ndarray
     points: list[np.ndarray]
+    layers: np.ndarray | None = None
 
     def arranged(self, like: Arranged) -> Arranged:
         return replace(
@@ -44,7 +46,12 @@ class Tile(NamedTuple):
             inputs=self.points[0],
             outputs=self.points[1:],
             gaps=np.isnan(self.values),
+            layers=self.layers,
         )
+
+
+def _stacked(layers: Sequence[np.ndarray]) -> np.ndarray | None:
+    return np.stack(layers) if layers else None
 
 
 def _tile_chunks(values: Any) -> tuple[tuple[int, ...], ...]:
@@ -66,7 +73,7 @@ def _tile_chunks(values: Any) -> tuple[tuple[int, ...], ...]:
 
 
 def sample_tiles(
-    data: Labelled, values: Any, points: list[np.ndarray], budget: int, stream: np.random.Generator
+    data: Labelled, values: Any, tiling: Tiling, budget: int, stream: np.random.Generator
 ) -> list[Tile]:
     sides = [sizes[0] for sizes in values.chunks]
     while math.prod(sides) > budget / _SAMPLED_TILES:
@@ -82,7 +89,8 @@ def sample_tiles(
         tile = np.asarray(values[window])
         if np.fmax.reduce(tile, None) > np.fmin.reduce(tile, None):
             check_values(data, tile)
-            tiles.append(Tile(tile, [axis[part] for axis, part in zip(points, window, strict=True)]))
+            points = [axis[part] for axis, part in zip(tiling.points, window, strict=True)]
+            tiles.append(Tile(tile, points, _stacked([np.asarray(each[window]) for each in tiling.layers])))
         if len(tiles) == _SAMPLED_TILES:
             break
     if not tiles:
@@ -92,6 +100,7 @@ def sample_tiles(
 
 def _fill_tile(
     tile: np.ndarray,
+    *layers: np.ndarray,
     model: GOLF,
     like: Arranged,
     points: list[np.ndarray],
@@ -115,12 +124,18 @@ def _fill_tile(
             [np.full(tile.shape, each) for each in (level, like.angles.periods[0] / 12**0.5 or spread) * 2]
         )
     else:
-        conditioned = fitting.condition(model, Tile(tile, axes).arranged(like), _CPU, 0)
+        conditioned = fitting.condition(model, Tile(tile, axes, _stacked(layers)).arranged(like), _CPU, 0)
         found = like.angles.inverse(
             fitting.predict(conditioned, Recipe.of(model), hash((seed, *block_id)) % 2**62, False)
         )
         moments = np.stack([found.mean, found.sd, *found.field])
     return moments[(slice(None), *core)].copy()
+
+
+def whole_layers(request: Request) -> list[Any]:
+    """The covariates, lazily, each with the data's shape and chunks."""
+    values, layers = request.values, () if request.layers is None else request.layers
+    return [da.zeros_like(values) + da.asarray(layer) for layer in layers]
 
 
 class Tiling:
@@ -160,6 +175,7 @@ class Tiling:
                 "A tiled fill needs coordinates in order, and no separately scaled bands. Sort the data, "
                 "or fill each band."
             )
+        self.layers = [self.forward(each) for each in whole_layers(request)]
 
     def forward(self, values: Any) -> Any:
         return values.rechunk(self._chunks).transpose(self._order)[(..., *[0] * self._spare)]
@@ -184,13 +200,14 @@ def fit_tiles(
 ) -> Correction | None:
     """An automatic fill makes its choices, and checks itself, on the first tile."""
     automatic = fitting.automatic(request, model, tiles[0], transform) if request.is_automatic else None
-    pieces, preparation = [tile.data(_CPU) for tile in tiles], automatic.choose() if automatic else None
+    pieces = [tile.data(_CPU) for tile in tiles]
+    preparation = automatic.choose() if automatic else fitting.by_covariates(pieces[0], False)
     model._fit_tiles(pieces, preparation, as_generator(request.seed, "cpu"), request.progress)
     return automatic.check(model) if automatic and request.check else None
 
 
 def predict_tiles(
-    model: GOLF, values: Any, like: Arranged, points: list[np.ndarray], stream: np.random.Generator
+    model: GOLF, values: Any, like: Arranged, tiling: Tiling, stream: np.random.Generator
 ) -> Estimate:
     if not model._resizable(model._data) or model.mean not in ("constant", "zero"):
         raise ValueError(
@@ -204,18 +221,21 @@ def predict_tiles(
         stacklevel=5,
     )
     # Every task carries the model, so its training data is left behind.
+    data = model._data
+    extras = {name: each[:, :1].clone() for name, each in data.extras.items()}
     light = model._with_data(
-        replace(model._data, values=model._data.values[:1].clone(), inputs=model._data.inputs[:1])
+        replace(data, values=data.values[:1].clone(), inputs=data.inputs[:1], extras=extras)
     )
-    moments = da.overlap.overlap(values, dict(enumerate(depth)), "none").map_blocks(
+    moments = da.map_blocks(
         _fill_tile,
+        *(da.overlap.overlap(each, dict(enumerate(depth)), "none") for each in (values, *tiling.layers)),
         dtype=float,
         chunks=((4,), *values.chunks),
         new_axis=0,
         meta=np.empty((0,) * (values.ndim + 1)),
         model=light,
         like=like,
-        points=points,
+        points=tiling.points,
         edges=[np.r_[0, np.cumsum(sizes)].tolist() for sizes in values.chunks],
         depth=depth,
         seed=int(stream.integers(2**62)),

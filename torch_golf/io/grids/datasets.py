@@ -204,7 +204,7 @@ def _part(file: _File, path: str, mask: str | None, layers: list[str]) -> Part:
             else file.variable(mask).decoded.compute()
         )
     if layers:
-        arguments["covariates"] = [file.variable(each).decoded.compute() for each in layers]
+        arguments["covariates"] = [file.variable(each).decoded for each in layers]
     declared = "flag_meanings" in raw.attrs and (
         "units" not in raw.attrs or raw.attrs["units"] in ("", "1", 1)
     )
