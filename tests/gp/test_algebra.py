@@ -168,3 +168,40 @@ class Squared(kernels.MaternKernel):
 def test_whatever_goes_dense_warns(kernel):
     with pytest.warns(tg.ApproximationWarning, match="dense matrix"):
         assert Model(torch.rand(810, 2), torch.randn(810), kernel.double()).route_used == "dense"
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-7), (torch.float32, 3e-3)])
+@pytest.mark.parametrize("wanders", [True, False])
+def test_a_trend_in_years_loses_no_digits(wanders, dtype, tolerance):
+    """The oracle puts the slope among the unknowns, where its huge prior variance does no harm."""
+    x = (1990 + 30 * torch.rand(306, 1)).float().double()
+    y = oracle.with_gaps(0.1 * (x[:300, 0] - 2000) + torch.randn(300), 0.1)
+    line, matern = kernels.LinearKernel(), kernels.MaternKernel(1.5)
+    model = Model(x[:300].to(dtype), y.to(dtype), matern + line if wanders else line).to(dtype).eval()
+    with torch.no_grad():
+        seen, noise = (~y.isnan()).nonzero()[:, 0], model.likelihood.noise.double()
+        scaled = x / matern.lengthscale.double()
+        rest = oracle.isotropic(scaled, scaled, 1.5, 1.0) * wanders
+        inverse = torch.linalg.inv(rest[seen][:, seen] + noise * torch.eye(len(seen)))
+        weights = rest[300:, seen] @ inverse
+        left = x[300:] - weights @ x[seen]
+        spread = 1 / (1 / line.variance.double() + x[seen].T @ inverse @ x[seen])
+        mean = weights @ y[seen] + (left * spread) @ x[seen].T @ inverse @ y[seen]
+        covariance = rest[300:, 300:] - weights @ rest[seen, 300:] + spread * left @ left.T
+        found, in_sets = model(x[300:].to(dtype)), model(x[300:].to(dtype).view(2, 3, 1))
+        oracle.close(found.mean.double(), mean, tolerance)
+        oracle.close(found.covariance_matrix.double(), covariance, tolerance)
+        oracle.close(in_sets.covariance_matrix[1].double(), covariance[3:, 3:], tolerance)
+        oracle.assert_gaussian(found.sample(torch.Size([500])).double(), mean, covariance)
+
+
+def test_random_features_keep_linear_time():
+    features, matern, x = kernels.RFFKernel(4), kernels.MaternKernel(1.5), 5 * torch.rand(64, 1)
+    model = Model(x[:60], gappy(60), matern + features)
+    assert model.route_used == "kalman"
+
+    def dense(a):
+        lags = (a[:, None] - a) @ (features.randn_weights / features.lengthscale)
+        return lags.cos().mean(-1) + oracle.matern(a[:, 0], a[:, 0], 1.5, matern.lengthscale[0, 0])
+
+    agrees(model, dense, x[60:])

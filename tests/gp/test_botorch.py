@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from botorch.acquisition import qKnowledgeGradient, qLogExpectedImprovement
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.fit import fit_gpytorch_mll
 from botorch.optim import optimize_acqf
@@ -79,3 +80,10 @@ def test_it_finds_an_optimum(dims, outputs):
     assert torch.autograd.gradcheck(
         gradient, torch.rand(2, 3, dims, requires_grad=True), fast_mode=True, atol=1e-4
     )
+
+
+def test_noisy_hypervolume_improvement_over_correlated_outcomes():
+    x, y = problem(2, 2)
+    acquisition = qLogNoisyExpectedHypervolumeImprovement(MultiOutputGP(x, y), [-9.0, -9.0], x)
+    near, far = acquisition(torch.tensor([[[0.4, 0.4]], [[1.0, 1.0]]]))
+    assert near > far

@@ -54,6 +54,7 @@ class MultiOutputGP(ExactGP, GPyTorchModel, FantasizeMixin):
             likelihood.initialize(raw_task_noises=torch.full((count,), 0.01))
         super().__init__(train_X, ((train_Y - centre) / spread).squeeze(-1), likelihood)
         self._num_outputs = count
+        self._supports_cache_root = count == 1  # BoTorch's cache takes the outcomes for independent
         self.register_buffer("centre", centre)
         self.register_buffer("spread", spread)
         self.register_parameter("level", torch.nn.Parameter(torch.zeros(count)))

@@ -18,12 +18,12 @@ from ..fields.routes.neighbours import NeighbourRoute
 from ..kernels.algebra import composing, evaluated, structured
 from ..linalg.tracking import exactly_joined, is_recording, is_tracked, is_transforming
 from ..operators.core import StructuredOperator
-from ..operators.core.stock import product
 from ..operators.core.submatrix import SubmatrixLinearOperator
 from .local import LocallyConditioned
 from .objective import Problem, task_layout, training_problem
-from .posterior import Conditioned, PosteriorLinearOperator, by_test_set
+from .posterior import PosteriorLinearOperator, by_test_set
 from .snapshot import Snapshot
+from .trends import conditioned
 
 _WHOLE_ROWS = 2000
 
@@ -177,13 +177,13 @@ class ExactGP(gpytorch.models.ExactGP):
             local = LocallyConditioned(prior, problem.route)
             covariance = PosteriorLinearOperator(mean.new_zeros(1), conditioned=local)
             return type(joint)(mean[split:] + local.mean(problem.residual), covariance)
-        conditioned = Conditioned(prior, problem.route, trained.noise)
-        mean = mean[..., split:] + product(conditioned.cross.mT, trained.weights)[..., 0]
+        given = conditioned(prior, problem.route, trained.noise, problem.is_rewritten)
+        mean = mean[..., split:] + given.mean(problem.residual, trained.weights)
         added = mean.new_zeros(*batch, 1)
         if inducing:  # the variance that the inducing points cannot carry
             whole = self._prior(*tests, **kwargs).lazy_covariance_matrix.evaluate_kernel().diagonal()
             added = added + (whole - prior.diagonal()[..., split:]).clamp_min(0)
-        covariance = PosteriorLinearOperator(added, conditioned=conditioned)
+        covariance = PosteriorLinearOperator(added, conditioned=given)
         return type(joint)(mean.unflatten(-1, (-1, joint.event_shape[1])) if multitask else mean, covariance)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> ExactGP:

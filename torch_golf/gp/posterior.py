@@ -52,9 +52,31 @@ class Conditioned:
         """``[..., training, test]`` prior covariances for some of the test entries."""
         return self.cross[..., span.start : span.stop].to_dense()
 
+    def mean(self, residual: Tensor, weights: Tensor) -> Tensor:
+        """``weights`` are the training ``residual``, solved."""
+        return product(self.cross.mT, weights)[..., 0]
+
     def product(self, columns: Tensor) -> Tensor:
         explained = product(self.cross.mT, self.route.solve(product(self.cross, columns)))
         return product(evaluate(self.test), columns) - explained
+
+    def blocks(self, sets: int) -> Tensor:
+        """``[..., sets, q, q]``: the covariances within equal sets of the test entries."""
+        blocks, size = [], self.cross.shape[-1] // sets
+        for span in batches(sets, size * max(self.split // 8, 512)):
+            own = slice(span.start * size, span.stop * size)
+            cross = self.among(range(own.start, own.stop))
+            left, right = (
+                each.unflatten(-1, (-1, size)).movedim(-2, -3) for each in (cross, self.route.solve(cross))
+            )
+            prior = (
+                evaluate(self.test[..., own, own])
+                .to_dense()
+                .unflatten(-1, (-1, size))
+                .unflatten(-3, (-1, size))
+            )
+            blocks.append(prior.diagonal(0, -4, -2).movedim(-1, -3) - left.mT @ right)
+        return torch.cat(blocks, -3)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """By Matheron's rule."""
@@ -168,17 +190,6 @@ def by_test_set(posterior: PosteriorLinearOperator, sets: int) -> Tensor:
     if size == 1:
         return posterior.diagonal()[..., None, None]
     assert isinstance(given, Conditioned)
-    blocks = []
-    for span in batches(sets, size * max(given.split // 8, 512)):
-        own = slice(span.start * size, span.stop * size)
-        cross = given.among(range(own.start, own.stop))
-        left, right = (
-            each.unflatten(-1, (-1, size)).movedim(-2, -3) for each in (cross, given.route.solve(cross))
-        )
-        prior = (
-            evaluate(given.test[..., own, own]).to_dense().unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
-        )
-        blocks.append(prior.diagonal(0, -4, -2).movedim(-1, -3) - left.mT @ right)
     added = posterior.added.expand(posterior.shape[:-1]).unflatten(-1, (sets, size))
-    whole = torch.cat(blocks, -3)
+    whole = given.blocks(sets)
     return (whole + whole.mT) / 2 + torch.diag_embed(added)

@@ -11,7 +11,6 @@ from ..fields.routes import Route
 from ..fields.routes.wrapping import WoodburyRoute
 from ..linalg.random import normal
 from .core import NoisyOperator, condition
-from .core.conditioning import variance_beyond
 
 
 class PlusLowRankLinearOperator(NoisyOperator):
@@ -26,14 +25,6 @@ class PlusLowRankLinearOperator(NoisyOperator):
 
     def route_through(self, observed: Tensor | None, route: str) -> Route | None:
         return WoodburyRoute(condition(self.base, observed, route), self.low_rank.double(), self.dtype)
-
-    def variance_beyond(self, route: Route, noise: Tensor) -> Tensor | None:
-        if not isinstance(route, WoodburyRoute) or route.root.shape[-1] != self.low_rank.shape[-1]:
-            return None
-        n, own = noise.shape[-1], variance_beyond(route.inner, self.base, noise)
-        if own is None:
-            return None
-        return own + route.added_variance(self.low_rank[..., n:, :].double(), self.base[..., n:, :n].matmul)
 
     def _product(self, columns: Tensor) -> Tensor:
         added = self.low_rank @ (self.low_rank.mT @ columns.to(self.low_rank.dtype))

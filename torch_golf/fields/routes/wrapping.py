@@ -19,7 +19,7 @@ class Wrapping(Route):
         self.inner, self.name = inner, inner.name
 
 
-def _inner_root(gram: Tensor) -> Tensor:
+def inner_root(gram: Tensor) -> Tensor:
     return torch.linalg.cholesky(gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
 
 
@@ -31,12 +31,13 @@ class WoodburyRoute(Wrapping):
         self.root, self.dtype = root, dtype
 
     @cached_property
-    def _solved(self) -> tuple[Tensor, Tensor]:
+    def solved_root(self) -> tuple[Tensor, Tensor]:
+        """``K^-1 root``, and the Cholesky factor of ``I + root' K^-1 root``."""
         solved = self.inner.solve(self.root)
-        return solved, _inner_root(self.root.mT @ solved)
+        return solved, inner_root(self.root.mT @ solved)
 
     def solve(self, columns: Tensor) -> Tensor:
-        (solved, factor), sides = self._solved, self._masked(columns).to(self.root.dtype)
+        (solved, factor), sides = self.solved_root, self._masked(columns).to(self.root.dtype)
         return (self.inner.solve(sides) - solved @ torch.cholesky_solve(solved.mT @ sides, factor)).to(
             columns.dtype
         )
@@ -44,7 +45,7 @@ class WoodburyRoute(Wrapping):
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         rank, sides = self.root.shape[-1], columns.to(self.root.dtype).expand(*self.root.shape[:-1], -1)
         gram, logdet = self.inner.gram_logdet(torch.cat([self.root, sides], -1))
-        factor = _inner_root(gram[..., :rank, :rank])
+        factor = inner_root(gram[..., :rank, :rank])
         explained = (
             torch.linalg.solve_triangular(factor, gram[..., :rank, rank:], upper=False).square().sum(-2)
         )
@@ -53,12 +54,6 @@ class WoodburyRoute(Wrapping):
 
     def logdet(self) -> Tensor:
         return self.quad_logdet(torch.zeros_like(self.root[..., :1]))[1]
-
-    def added_variance(self, root: Tensor, cross: Callable[[Tensor], Tensor]) -> Tensor:
-        """What the low-rank part adds at new rows, given their ``root`` and ``K``'s cross product."""
-        solved, factor = self._solved
-        left = torch.linalg.solve_triangular(factor, (root - cross(solved)).mT, upper=False)
-        return left.square().sum(-2).to(self.dtype)
 
 
 class SelectedRoute(Wrapping):

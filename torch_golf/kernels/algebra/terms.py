@@ -173,6 +173,12 @@ class Reader:
         factors: list[Terms] = [[_features(torch.cat([x, offset[..., :1]], -1))]] * int(kernel.power)
         return reduce(self.product, factors)
 
+    def _fourier(self, kernel: Any, columns: list[int]) -> Terms:
+        x = self.x[..., columns].to(kernel.lengthscale.dtype)
+        if not hasattr(kernel, "randn_weights"):  # as its first call would
+            kernel._init_weights(len(columns), kernel.num_samples)
+        return [_features(kernel._featurize(x, normalize=True).double())]
+
     def _looked_up(self, matrix: Tensor, index: Tensor) -> Term:
         """Needs no root of the ``[..., q, q]`` matrix, which may be singular."""
         picks = one_hot(index, matrix.shape[-1]).double()
@@ -276,6 +282,7 @@ _RULES: dict[type, Callable[[Reader, Any, list[int]], Terms]] = {
     kernels.PeriodicKernel: Reader._periodic,
     kernels.LinearKernel: Reader._linear,
     kernels.PolynomialKernel: Reader._polynomial,
+    kernels.RFFKernel: Reader._fourier,
     kernels.IndexKernel: Reader._index,
     kernels.ConstantKernel: lambda self, kernel, _: [
         self._constant(kernel.constant.reshape(kernel.batch_shape))
