@@ -100,6 +100,64 @@ def test_every_clock_gives_the_same_series_and_gets_its_absent_rows_back(header)
     assert list(read(short, add_rows=True).data.index) == list(HOURS)
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Date,Time,AM/PM", lambda t: f"{t:%m/%d/%Y,%I:%M,%p}"),
+        ("Date,Time", lambda t: f"{t:%m/%d/%Y,%I %p}"),
+        ("Date,Hour Ending", lambda t: f"{before(t):%m/%d/%Y},{before(t).hour + 1}"),
+        ("OPR_DT,OPR_HR", lambda t: f"{t:%Y-%m-%d},{t.hour}"),
+        ("SettlementDate,SettlementPeriod", lambda t: f"{t:%Y-%m-%d},{t.hour + 1}"),
+        ("date,interval", lambda t: f"{t:%Y-%m-%d},{t.hour:02}:00-{t.hour + 1:02}:00"),
+        ("date,heure", lambda t: f"{t:%d.%m.%Y},{t.hour}h00"),
+        ("date,hour", lambda t: f"{t:%y%m%d},{t.hour}"),
+        ("Date(dd:mm:yyyy),Time(hh:mm:ss)", lambda t: f"{t:%d:%m:%Y,%H:%M:%S}"),
+        ("year,doy,seconds", lambda t: f"{t.year},{t.day_of_year},{3600 * t.hour}"),
+        ("date,time", lambda t: f"{t:%Y-%m-%d},{t.hour / 24:.6f}"),
+        ('"Plot Title: 1234"\n"#","Date Time"', lambda t: f"{HOURS.get_loc(t)},{t:%m/%d/%y %I:%M:%S %p}"),
+        ("latitude,longitude,elevation,timezone\n52.5,13.4,38,GMT\n\ntime", str),
+        ("latitude,longitude\n52.5,13.4\n\ntime", str),
+        (
+            "Source,ID,City,Latitude,Longitude,Elevation\nNSRDB,12,-,39.7,-105.1,1820\nYear,DoY,Hour",
+            CLOCKS["year,doy,hour"],
+        ),
+    ],
+)
+def test_further_clocks_and_headers(header, row):
+    data = read(written(lines(f"{header},temp", row))).data
+    assert list(data.index) == list(HOURS) and list(data) == ["temp"]
+    np.testing.assert_array_equal(data.temp, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "freq"),
+    [
+        ("year,quarter", lambda t: f"{t.year},{t.quarter}", "QS"),
+        ("year,week", lambda t: f"{t.year},{t.week}", "7D"),
+        ("period", lambda t: f"{t:%G-W%V}", "7D"),
+    ],
+)
+def test_weeks_and_quarters(header, row, freq):
+    times = pd.date_range("2024-01-01", periods=40, freq=freq)
+    assert list(read(written(lines(f"{header},v", row, times))).data.index) == list(times)
+
+
+def test_hours_of_sunshine_are_no_time_of_day():
+    days = pd.date_range("2024-01-01", periods=20).repeat(2)
+    table = pd.DataFrame({"date": days, "site": ["a", "b"] * 20, "sun hours": np.arange(40) * 7 % 13})
+    assert list(read(written(table.to_csv(index=False))).data.index) == list(days[::2])
+
+
+@pytest.mark.parametrize("classes", [[0, 1, 0, 1, 0], [1, 61, 45, 80, 1]])
+def test_classes_in_a_table_are_not_invented(classes):
+    table = pd.DataFrame({"v": np.tile(VALUES, 2), "sky": np.repeat(classes, 16)})
+    table.loc[30:33, "sky"] = np.nan
+    written(table.to_csv(index_label="time"))
+    with pytest.warns(tg.DataWarning, match="'sky' look like classes.*--var"):
+        assert list(read("in.csv").data) == ["v"]
+    assert list(read("in.csv", var=("v", "sky")).data) == ["v", "sky"]
+
+
 def test_an_interval_is_placed_at_its_start():
     text = lines("MTU,load", lambda t: f"{t:%d.%m.%Y %H:%M} - {t + pd.Timedelta(hours=1):%d.%m.%Y %H:%M}")
     assert list(read(written(text)).data.index) == list(HOURS)
@@ -319,11 +377,12 @@ def test_summer_time_in_a_usgs_file():
         lines("#YY,MM,DD,hh,mm,T\n#yr,mo,dy,hr,mn,degC", lambda t: f"{t:%Y,%m,%d,%H,%M}", gap="MM").replace(
             ",", "  "
         ),
+        lines("#YY,MM,DD,hh,mm,WTMP", lambda t: f"{t:%Y,%m,%d,%H,%M}", gap="999.0").replace(",", " "),
         lines("TIMESTAMP,T", lambda t: f"{t:%Y%m%d%H%M}", gap="-9999.0"),
     ],
 )
 def test_other_agencies(text):
-    found = read(written(text, "in.txt")).data
+    found = read(written(text, "in.txt")).data.rename(columns={"WTMP": "T"})
     assert list(found) == ["T"] and list(found.index) == list(HOURS)
     np.testing.assert_array_equal(found["T"], VALUES)
 

@@ -121,6 +121,15 @@ def test_classes_are_refused_with_a_palette_or_without(sample):
         assert tg.fill_file("counts.npy", None, dry_run=True) is None
 
 
+def test_a_valid_range_is_unpacked_with_its_values():
+    with created("in.tif", np.where(HOLE, 0, 50 * FIELD).astype("u2")[None], nodata=0) as file:
+        file.scales, file.offsets = (0.02,), (1.0,)
+        file.update_tags(1, valid_range="100, 5000")
+    tg.fill_file("in.tif", "out.tif", **QUICK)
+    with rasterio.open("out.tif") as file, rasterio.open("out_std.tif") as std:
+        assert file.tags(1) == {"valid_range": "3, 101"} and not std.tags(1)
+
+
 def test_the_collar_of_a_scene_stays_missing(sample):
     with pytest.warns(tg.DataWarning, match="144 gaps.*stay missing.*--mask all"):
         assert tg.fill_file(sample("collar.tif"), "out.tif", **QUICK).was_filled.sum() == 16

@@ -13,7 +13,7 @@ from .tables.columns import read_body
 from .tables.delimited import as_text
 from .tables.numbers import Numbers
 from .tables.reading import FORMATS
-from .tables.times import find_clock
+from .tables.time_roles import find_clock
 
 if TYPE_CHECKING:
     from ..filling import FillResult

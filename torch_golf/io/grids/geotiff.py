@@ -164,7 +164,21 @@ def _copy_description(old: Any, new: Any, bands: list[int], same: bool) -> None:
         new.rpcs = old.rpcs
 
 
-def _save(old: Any, target: Path, array: np.ndarray, bands: list[int], same: bool, mask: Any = None) -> None:
+def _unpacked_range(old: Any, band: int, valid: Any) -> dict[str, str]:
+    """The band's tags for its valid range, in physical units."""
+    texts = {"valid_range": "{:.9g}, {:.9g}", "valid_min": "{0:.9g}", "valid_max": "{1:.9g}"}
+    return {key: text.format(*valid) for key, text in texts.items() if key in old.tags(band)}
+
+
+def _save(
+    old: Any,
+    target: Path,
+    array: np.ndarray,
+    bands: list[int],
+    same: bool,
+    mask: Any = None,
+    valid: Any = None,
+) -> None:
     """Built in memory, because GDAL can close a file on a full disk without raising."""
     rasterio, profile = needing("geotiff", "rasterio"), _profile(old, array, same)
     with (
@@ -174,6 +188,8 @@ def _save(old: Any, target: Path, array: np.ndarray, bands: list[int], same: boo
     ):
         with memory.open(**profile) as new:
             _copy_description(old, new, bands, same)
+            for band in () if same or valid is None else bands:
+                new.update_tags(band, **_unpacked_range(old, band, valid))
             new.write(array)
             if mask is not None:
                 new.write_mask(mask)
@@ -216,7 +232,7 @@ def _write(old: Any, fill: Filled, paths: list[Path], keep_type: bool, valid: An
             stacklevel=2,
         )
     mask = (old.read_masks(1) > 0) | flags.any(0) if _has_own_mask(old) else None
-    _save(old, paths[0], whole, list(old.indexes), same, mask)
+    _save(old, paths[0], whole, list(old.indexes), same, mask, valid if np.isfinite(valid).any() else None)
     _save(old, paths[1], fill.std.values, bands, False)
 
 

@@ -13,15 +13,14 @@ from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
 from ...containers.axes import describe_axis
-from ...containers.codes import likely_code
+from ...containers.codes import levels_of, likely_code
 from ...errors import DataWarning
 from ..options import ReadOptions
 from ..source import Part, listed
 
 MASKS = ("all", "scene", "holes")
 _CLASS_NAME = re.compile(r"class|categor|land ?(cover|use)|lulc|\b(lc|scl|type|zone|biome|id)\b")
-_MOST_CLASSES, _FEW_CLASSES = 40, 8
-_PATCHY = 0.6  # of neighbours, that are equal in a map of classes
+_FEW_CLASSES = 8
 _LEAST_COLLAR = 0.02  # of the scene
 _NEVER = 0.05  # of a kind of surface, that may be observed along the coast of one that is not
 
@@ -32,23 +31,17 @@ def _time_of(data: xr.DataArray) -> Any:
 
 
 def _looks_like_classes(data: xr.DataArray) -> str:
-    values = np.asarray(data[(slice(1024),) * data.ndim])
-    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if not 1 < len(levels) <= _MOST_CLASSES or (levels % 1).any() or counts.sum() < 10 * len(levels):
+    levels = levels_of(np.asarray(data[(slice(1024),) * data.ndim]))
+    if levels is None:
         return ""
     words = " ".join(str(each) for each in (data.name, *map(data.attrs.get, ("long_name", "standard_name"))))
-    found = f"it has only the values {listed([f'{each:g}' for each in levels])}"
+    found = f"it has only the values {listed([f'{each:g}' for each in levels.values])}"
     if _CLASS_NAME.search(words.lower().replace("_", " ")):
         return f"{found}, and such a name"
     if data.attrs.get("units") not in (None, "", "1") or data.ndim < 2:
         return ""
-    # The commonest value may be the zero of a sparse quantity, so it does not count.
-    ranks = np.where(np.isnan(values), np.nan, np.searchsorted(levels, values))
-    jumps = np.abs(np.diff(ranks))[values[..., 1:] != levels[counts.argmax()]]
-    jumps = jumps[~np.isnan(jumps)]
-    patchy = len(jumps) > 0 and np.mean(jumps == 0) > _PATCHY
-    unordered = len(levels) <= _FEW_CLASSES or (jumps > 1).sum() > 0.3 * (jumps > 0).sum()
-    return f"{found}, in patches" if patchy and unordered else ""
+    unordered = len(levels.values) <= _FEW_CLASSES or levels.are_unordered
+    return f"{found}, in patches" if levels.are_patchy and unordered else ""
 
 
 def _outside(seen: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
 from functools import lru_cache
 
 import numpy as np
@@ -47,15 +49,21 @@ _STYLES = {
     for mark, group in (".,", ",.")
 }
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]|:(?=\d\d:\d{4})) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
 _DATE = re.compile(
-    r"\d{4}([-/.])\d{1,2}\1\d{1,2}.*|\d{4}[-/M]\d\d|\d{4}-?Q[1-4]|\d{4}-\d{3}(?:[T ].*)?"  # the year first
+    r"\d{4}([-/.])\d{1,2}\1\d{1,2}.*|\d{4}[-/M]\d\d|\d{4}-?(?:Q[1-4]|W\d\d)"  # the year first
+    r"|\d{4}-\d{3}(?:[T ].*)?"
     r"|(?:1[6-9]|2[01])\d{6}(?:[-T _:/]\d[\d:.]*Z?|\d\d:\d\d)"  # or compact, with a time
     r"|(?=.*\d\d)(?:[a-z]+,? )?(?:\d{1,4}(?:st|nd|rd|th|\.)?[- /]?)?"  # or a named month
     rf"{_MONTH}\.?[- /,]*\d[-\d\s:,./+a-z]*",
     re.IGNORECASE,
 )
-_CLOCK = re.compile(r"(\d{1,3})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|\.(\d\d)\.(\d\d)) ?([ap]m)?", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"(\d{1,3})(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|\.(\d\d)\.(\d\d)|(?= ?[ap]m)) ?([ap]m)?"
+    r"(?: ?(?:-|to) ?\d\d?[:h]\d\d(?::\d\d)?)?",  # an interval is placed at its start
+    re.IGNORECASE,
+)
+_WEEK = re.compile(r"(\d{4})-?W(\d\d)", re.IGNORECASE)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[-T _:/]?(\d\d):?(\d\d)?:?(\d\d(?:\.\d+)?)?Z?")
 _ORDINAL = re.compile(r"(\d{4})-(\d{3})(?:[T ](.*))?")
 _MIDNIGHT = re.compile(r"(?<=[T ])24(?=(?:[:.]?00){0,2}(?:\.0+)?(?:Z| ?[-+]\d\d:?\d\d| [A-Z]+)?$)")
@@ -126,13 +134,15 @@ def to_days(cell: str) -> float:
     assert found is not None
     hours = int(found[1]) if not found[6] else int(found[1]) % 12 + 12 * (found[6].lower() == "pm")
     return (
-        3600 * hours + 60 * int(found[2] or found[4]) + float((found[3] or found[5] or "0").replace(",", "."))
+        3600 * hours
+        + 60 * int(found[2] or found[4] or 0)
+        + float((found[3] or found[5] or "0").replace(",", "."))
     ) / 86400
 
 
 def _day_comes_first(found: list[re.Match[str]], name: str, lines: Sequence[int]) -> bool:
     first, second = (any(int(each[group]) > 12 for each in found) for group in (1, 3))
-    if first != second or all(each[2] == "." or each[1] == each[3] for each in found):
+    if first != second or all(each[2] in ".:" or each[1] == each[3] for each in found):
         return not second
     if first:
         raise ValueError(f"Column {name!r} mixes day-first and month-first dates. Write them one way.")
@@ -144,12 +154,15 @@ def _day_comes_first(found: list[re.Match[str]], name: str, lines: Sequence[int]
 
 
 def _in_iso(cell: str) -> str:
-    """What pandas cannot read, or would misread: an interval, compact digits, a day of the year."""
+    """What pandas cannot read, or would misread: an interval, compact digits, a week or a day of the year."""
     cell = re.sub(
         r"(?<=:\d\d) (?:-|to) \S+ \d\d?:\d\d.*|(?<=\d)M(?=\d\d$)", lambda found: "-" * (found[0] == "M"), cell
     )
     if found := _COMPACT.fullmatch(cell):
         return "{}-{}-{} {}:{}:{}".format(*(each or "00" for each in found.groups()))
+    if found := _WEEK.fullmatch(cell):
+        with suppress(ValueError):
+            return str(date.fromisocalendar(int(found[1]), int(found[2]), 1))
     if (found := _ORDINAL.fullmatch(cell)) and 0 < int(found[2]) <= 365 + calendar.isleap(int(found[1])):
         return f"{np.datetime64(found[1], 'D') + int(found[2]) - 1} {found[3] or ''}".strip()
     return cell

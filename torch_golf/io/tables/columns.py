@@ -15,6 +15,7 @@ from .headers import convention_of
 from .sheet import UNCOMPUTED, Convention, Sheet
 
 _TYPED_ROWS = 2000
+_METADATA_ROWS = 12
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|median|min|max)(imum)?:?", re.IGNORECASE)
 
 
@@ -164,16 +165,34 @@ def _commented_names(comments: list[list[str]], width: int) -> list[str]:
     return []
 
 
+def _is_comment(row: list[str], separator: str) -> bool:
+    """A lone ``#`` may head a column of row numbers."""
+    heads = row[0] == "#" and separator != " " and len(row) > 1 and all(row[1:])
+    return row[0][:1] == "#" and row[0].lower() not in cells.MISSING and not heads
+
+
+def _below_metadata(tidy: list[list[str]], used: list[int]) -> list[int]:
+    """Without any small table about the site, unlike the data, that stands above the data's header."""
+    rows = [tidy[k] for k in used[: 2 * _METADATA_ROWS]]
+    kinds = [[cells.kind_of(text) for text in row if text] for row in rows]
+    extents = [max(place for place, text in enumerate(row) if text) for row in rows]
+    for k in range(2, min(_METADATA_ROWS, len(rows) - 2)):
+        is_header = set(kinds[k]) == {"text"} and len(set(filter(None, rows[k]))) == extents[k] + 1
+        if not is_header or kinds[k - 1].count("number") < 2 or rows[k] in rows[:k]:
+            continue
+        starts_unlike = kinds[k - 1][0] not in ("text", kinds[-1][0])
+        if extents[k] >= max(extents[k + 1 :]) and (extents[k - 1] > extents[k] or starts_unlike):
+            return used[k:]
+    return used
+
+
 def read_body(sheet: Sheet, options: ReadOptions) -> Body:
     tidy = [[cells.clean(cell) for cell in row] for row in sheet.rows]
-    used = [
-        k
-        for k, row in enumerate(tidy)
-        if any(row) and not (row[0][:1] == "#" and row[0].lower() not in cells.MISSING)
-    ]
+    used = [k for k, row in enumerate(tidy) if any(row) and not _is_comment(row, sheet.separator)]
     if not used:
         raise ValueError("The file has no rows of data.")
     given = convention_of(sheet, used)
+    used = used if given.data is not None else _below_metadata(tidy, used)
     width = _width(sheet, used) if given.header is None else len(tidy[given.header])
 
     def blanked(text: str, words: set[str]) -> str:

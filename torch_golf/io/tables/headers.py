@@ -10,6 +10,11 @@ from .sheet import Convention, Sheet
 _RDB_GAPS = ("ice", "eqp", "bkw", "fld", "mnt", "pr", "rat", "tst", "ssn", "dis", "***")
 _RDB_REASONS = ("dry", "zfl")  # there was no water, or no flow
 _FLUX_STAMP = re.compile(r"timestamp([ _](start|end))?", re.IGNORECASE)
+_NDBC_CODES = (
+    dict.fromkeys(("WSPD", "GST", "WVHT", "DPD", "APD", "VIS", "TIDE"), 99.0)
+    | dict.fromkeys(("WDIR", "MWD", "ATMP", "WTMP", "DEWP"), 999.0)
+    | {"PRES": 9999.0}
+)
 _MOST_TITLES = 10  # rows
 
 
@@ -76,7 +81,7 @@ def _ndbc(sheet: Sheet, used: list[int]) -> Convention | None:
     """The names and the units are comments. Its historical files have codes, which differ by column."""
     if sheet.rows[0][:2] != ["#YY", "MM"]:
         return None
-    return Convention("NDBC", 0, 1 if used[0] > 1 else None, used, words=("mm",))
+    return Convention("NDBC", 0, 1 if used[0] > 1 else None, used, words=("mm",), column_codes=_NDBC_CODES)
 
 
 def convention_of(sheet: Sheet, used: list[int]) -> Convention:

@@ -94,12 +94,18 @@ def calendar(columns: list[Column], clock: Clock) -> tuple[str, dict[Column, flo
         for column in columns
     }
     named = {column: float(month) for column, month in months.items() if month}
-    if "year" in roles and "month" not in roles and len(set(named.values())) == len(named) > 2:
+    if (
+        "year" in roles
+        and not {"month", "quarter", "week"} & roles
+        and len(set(named.values())) == len(named) > 2
+    ):
         return "month", named
     clocks = {
         column: 24 * cells.to_days(column.name) for column in columns if cells.kind_of(column.name) == "clock"
     }
-    is_daily = bool({"date", "day", "doy"} & roles) and not {"hour", "clock"} & roles
+    is_daily = (
+        bool({"date", "day", "doy"} & roles) and not {"hour", "clock", "minute", "second", "slot"} & roles
+    )
     if is_daily and len(clocks) > 3:
         return "hour", clocks
     matches = {

@@ -15,6 +15,7 @@ from . import cells
 from .absent import Absent
 from .columns import Column
 from .planning import Plan, Planner, names_of
+from .roles import holds_classes
 from .times import is_timely, month_of
 
 
@@ -43,6 +44,15 @@ def warn_of_absent(absent: Absent, add_rows: bool) -> None:
         _warn(
             f"{len(absent.times):,} rows are absent from a regular series, the first at "
             f"{_shown(absent.times.min())}. Pass --add-rows to add and fill them."
+        )
+
+
+def warn_of_classes(table: Planner, plan: Plan) -> None:
+    left = [each for each in table.body.columns if each not in plan.values and not all(each.texts)]
+    if not table.asked and (classes := [each for each in left if holds_classes(each, table.numbers)]):
+        _warn(
+            f"The values of {names_of(classes)} look like classes, so their gaps are left. To fill them as "
+            "numbers, name every column to fill with --var."
         )
 
 

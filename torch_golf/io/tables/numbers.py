@@ -86,7 +86,9 @@ class Numbers:
         return values is not None and not np.isinf(values).any() and not np.nan_to_num(values % 1).any()
 
     def codes(self, column: Column) -> list[float]:
-        return [*self._body.convention.codes, *self._options.codes(column.name)]
+        known = self._body.convention
+        own = [code for name, code in known.column_codes.items() if name == column.name]
+        return [*known.codes, *own, *self._options.codes(column.name)]
 
     def measured(self, column: Column) -> np.ndarray:
         """With NaN for the codes."""

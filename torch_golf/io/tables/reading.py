@@ -77,6 +77,7 @@ def read(path: Path, options: ReadOptions) -> Source:
     else:
         notes.warn_of_absent(absent, options.add_rows)
     notes.warn_if_unplaced(table, plan)
+    notes.warn_of_classes(table, plan)
     part = _part(table, plan, path.name)
     outputs = with_std_file(path.suffix.lower(), *(module.SUFFIXES if module is not workbook else ()))
     said = notes.described(table, plan, part, absent)

@@ -8,11 +8,13 @@ import re
 import numpy as np
 import pandas as pd
 
+from ...containers.codes import levels_of
 from ...containers.sites import are_sites, pair_among, role_of
 from ..options import ReadOptions
 from .columns import Body, Column
 from .numbers import Numbers
-from .times import tells_time, words_of
+from .time_roles import tells_time
+from .times import words_of
 
 _PLACES = "stations?|stn|sta|stat|sites?|gauge|gage|well|plot|buoy|loc|location|messstelle"
 _THINGS = "id|sensor|series|channel|variable|parameter|device|logger|node|unit|wban|usaf|wmo"
@@ -67,8 +69,14 @@ def _counts_rows(values: np.ndarray, times: pd.Index) -> bool:
     )
 
 
+def holds_classes(column: Column, numbers: Numbers) -> bool:
+    """On or off, or codes such as those for the weather, which come in runs and in no order."""
+    found = None if numbers.plain(column) is None else levels_of(numbers.measured(column))
+    return found is not None and found.are_patchy and (found.values.tolist() == [0, 1] or found.are_unordered)
+
+
 def is_copied(column: Column, numbers: Numbers, times: pd.Index, places: np.ndarray) -> bool:
-    """Coordinates, ids, flags, counters and further times. ``places`` numbers each row's series or site."""
+    """Coordinates, ids, flags, classes, counters and further times. ``places`` numbers the series."""
     words, values = words_of(column), numbers.plain(column)
     if role_of(column.name) or is_label(column, numbers) or tells_time(column, numbers):
         return True
@@ -82,7 +90,7 @@ def is_copied(column: Column, numbers: Numbers, times: pd.Index, places: np.ndar
         fixed = pd.Series(values).groupby(places).nunique().max() == 1
         if fixed and (len(words) > 1 or places.max() < len(places) / 2):
             return True
-    return _counts_rows(values, times)
+    return _counts_rows(values, times) or holds_classes(column, numbers)
 
 
 def site_columns(body: Body, numbers: Numbers, times: pd.Index | None, options: ReadOptions) -> list[Column]:
@@ -163,6 +171,7 @@ def series_columns(
     if doubts:
         raise ValueError(
             f"Column {doubts[0].name!r} may name the series of a long table, since times repeat or "
-            f"interleave. Pass --series {doubts[0].name!r} if so, and --series none if not."
+            f"interleave. Pass --series {doubts[0].name!r} if so, and --series none if not. If it is "
+            "part of the time, name each part with --time."
         )
     return []

@@ -20,7 +20,7 @@ class Convention:
     Attributes:
         header, units, data: rows of the sheet.
         kinds: of the columns, by place.
-        words, codes: what marks a gap.
+        words, codes, column_codes: what marks a gap; the last, in the column of that name alone.
         reasons: words that explain why a cell has no number. Such cells are left as they are.
     """
 
@@ -32,6 +32,7 @@ class Convention:
     words: Collection[str] = ()
     codes: Sequence[float] = ()
     reasons: Collection[str] = ()
+    column_codes: Mapping[str, float] = field(default_factory=dict)
 
 
 class Edit(NamedTuple):

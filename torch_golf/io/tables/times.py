@@ -1,8 +1,7 @@
-"""Which columns tell a row's time, and what time that is."""
+"""The time that some columns give, each in its role."""
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,35 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..options import ReadOptions
 from . import cells
 from .columns import Body, Column
 from .numbers import Numbers
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 SERIAL_START = pd.Timestamp("1899-12-30")  # day 0 of a spreadsheet
-_NAMES = {  # with the range of each part
-    "year": ("year|yr|yyyy|yy|jahr|ano|año|ann[ée]e", 0, 2200),
-    "month": ("month|mon|mo|mm|monat|mes|mois", 1, 12),
-    "day": ("day|dd|dy|da|dom|day of month|tag|d[ií]a|jour", 1, 31),
-    "doy": ("doy|ddd|[jy]day|jd|julian ?(day|date)?|day ?of ?year|year ?day|day|dd", 0, 367),
-    "hour": ("hours?|hr|hh|hh:?mm(:?ss)?|hr?mn|hour minute|time|stunde|hora|heure|uhrzeit", 0, 240000),
-    "minute": ("minutes?|min|mn|mi|mm", 0, 60),
-    "second": ("seconds?|sec|ss", 0, 61),
-}
-_ZONE = "utc|gmt|lst|local|obs|start|begin"
-_TIME_NAME = re.compile(
-    r"(time|timestamp|datetime|date|t|year|day|step|hour|seconds?|index|epoch|unix)( .*)?"
-)
+SLOTS = (24, 48, 96, 144, 288)  # in a day
 _TIMELY = re.compile(r"date|datum|fecha|time|zeit|stamp|yyyy|epoch|\b(year|month|day|doy|hour|week|period)\b")
-_END = re.compile(r"\b(end|ende|stop|to|until)\b|end(time|date)|(time|date)end")
 _COMPACT = re.compile(
     r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?)?"
 )
 _ORDINAL = re.compile(r"(1[89]|2[01])\d\d[0-3]\d\d")
 _GROUPED = re.compile(r"\d{1,3}(\D\d{3}){2,}")
-_OFFSETS = {"UTC": 0, "GMT": 0, "AST": -4, "EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10}
-_OFFSETS |= {name.replace("ST", "DT"): hours + 1 for name, hours in _OFFSETS.items() if "ST" in name}
+OFFSETS = {"UTC": 0, "GMT": 0, "AST": -4, "EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10}
+OFFSETS |= {name.replace("ST", "DT"): hours + 1 for name, hours in OFFSETS.items() if "ST" in name}
 
 
 def words_of(column: Column) -> str:
@@ -67,7 +52,18 @@ def _digits(column: Column) -> list[str]:
     return [re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text for text in bare]
 
 
-def _is_compact(column: Column) -> bool:
+def _has_short_years(column: Column) -> bool:
+    """YYMMDD: by its name, or because only that order makes one day follow another."""
+    words, texts = words_of(column), list(dict.fromkeys(filter(None, _digits(column))))
+    if not texts or set(map(len, texts)) != {6} or "yyyy" in words:
+        return False
+    if "yymmdd" in words or not is_timely(column) or all(map(_COMPACT.fullmatch, texts)):
+        return "yymmdd" in words
+    dates = pd.to_datetime(texts, format="%y%m%d", errors="coerce")
+    return not dates.hasnans and dates.diff().median() == pd.Timedelta(days=1)
+
+
+def is_compact(column: Column) -> bool:
     """Dates as bare digits. Short ones could be anything, and need a name or the first place too."""
     first = _digits(replace(column, texts=column.texts[:1]))[0]
     if first and not (first.isdigit() and len(first) >= 6):
@@ -76,14 +72,14 @@ def _is_compact(column: Column) -> bool:
     lengths = set(map(len, texts))
     if len(lengths) != 1 or (min(lengths) < 8 and not (is_timely(column) or column.place == 0)):
         return False
-    if lengths == {6} and "yymmdd" in words_of(column):
+    if _has_short_years(column):
         return True
     return all(map((_ORDINAL if lengths == {7} else _COMPACT).fullmatch, texts)) and (
         len(texts) > 1 or is_timely(column)
     )
 
 
-def _counted_dates(column: Column, values: np.ndarray) -> pd.DatetimeIndex | None:
+def counted_dates(column: Column, values: np.ndarray) -> pd.DatetimeIndex | None:
     """A spreadsheet's serial days, or seconds or milliseconds since 1970."""
     words, low, high = words_of(column), values.min(), values.max()
     if not re.search(r"date|datum|fecha|time|zeit|stamp|epoch|unix|^day$", words):
@@ -102,7 +98,9 @@ def _counted_dates(column: Column, values: np.ndarray) -> pd.DatetimeIndex | Non
 
 
 def _hours(column: Column, values: np.ndarray) -> np.ndarray:
-    """From hours, HHMM or HHMMSS."""
+    """From hours, HHMM, HHMMSS, or a spreadsheet's fraction of a day."""
+    if 0.5 < values.max() < 1 and "time" in words_of(column):
+        return np.rint(86400 * values) / 3600
     digits = max(map(len, _digits(column)))
     if (values % 1).any() or digits < 3 or (values % 100 > 59).any():
         return values
@@ -110,21 +108,12 @@ def _hours(column: Column, values: np.ndarray) -> np.ndarray:
     return values // 10_000 + values // 100 % 100 / 60 + values % 100 / 3600
 
 
-def _part(role: str, column: Column, numbers: Numbers) -> bool:
-    names, low, high = _NAMES[role]
-    if not re.fullmatch(rf"(({_ZONE}) )?({names})( ({_ZONE}))?", words_of(column)):
-        return False
-    if role == "month" and column.kind == "text":
-        return all(map(month_of, set(column.texts)))
-    values = numbers.plain(column)
-    return values is not None and low <= np.fmin.reduce(values) and np.fmax.reduce(values) <= high
-
-
 @dataclass(frozen=True)
 class Clock:
     """The columns that give the time, by role.
 
-    The roles are the keys of ``_NAMES``, or ``"date"``, ``"clock"``, ``"zone"``, or a plain ``"number"``.
+    The roles are the parts that `time_roles` lists; or ``"date"``, ``"clock"``,
+    ``"zone"``, ``"half"`` for AM and PM, or a plain ``"number"``.
     """
 
     roles: Mapping[str, Column]
@@ -139,7 +128,9 @@ class Clock:
     def _check(self) -> None:
         for role, column in self.roles.items():
             for text, line in zip(column.texts, self.body.lines, strict=True):
-                unreadable = column.kind == "text" and role not in ("month", "zone") and not text.isdigit()
+                unreadable = (
+                    column.kind == "text" and role not in ("month", "zone", "half") and not text.isdigit()
+                )
                 if not text or unreadable or (role == "clock" and cells.kind_of(text) != "clock"):
                     raise ValueError(
                         f"Line {line} has no usable value in the time column {column.name!r} ({text!r}). "
@@ -150,12 +141,9 @@ class Clock:
         column = self.roles["date"]
         texts = _digits(column)
         if column.kind != "date":
-            if (
-                not _is_compact(column)
-                and (found := _counted_dates(column, self.numbers[column])) is not None
-            ):
+            if not is_compact(column) and (found := counted_dates(column, self.numbers[column])) is not None:
                 return found
-            if "yymmdd" in words_of(column) and len(texts[0]) == 6 and "yyyy" not in words_of(column):
+            if _has_short_years(column):
                 texts = [("20" if text < "69" else "19") + text for text in texts]
             texts = [f"{text[:4]}-{text[4:]}" if len(text) < 8 else text for text in texts]
         return cells.to_dates(texts, column.name, self.body.lines, self.day_first)
@@ -164,8 +152,10 @@ class Clock:
         column = self.roles[role]
         if role == "clock":
             return 24 * np.array([cells.to_days(text) for text in column.texts])
+        if role == "half":
+            return np.array([text.lower().startswith("p") for text in column.texts])
         if role == "zone":
-            return np.array([_OFFSETS[text] for text in column.texts])
+            return np.array([OFFSETS[text] for text in column.texts])
         if column.kind == "text" and role == "month":
             return np.array([month_of(text) for text in column.texts], float)
         return _hours(column, self.numbers[column]) if role == "hour" else self.numbers[column]
@@ -184,22 +174,21 @@ class Clock:
         self._check()
         if "number" in self.roles:
             return pd.Index(self.numbers[self.roles["number"]])
-        parts = {role: self._values(role) for role in self.roles if role != "date"} | given
+        parts = _in_usual_parts({role: self._values(role) for role in self.roles if role != "date"}) | given
         if set(parts) == {"year"} and "date" not in self.roles:
             return pd.Index(parts["year"])
+        is_timed = bool({"clock", "hour", "minute", "second"} & set(parts))
         sizes = {"clock": 3600, "hour": 3600, "minute": 60, "second": 1, "zone": -3600}
         seconds = sum(
             (size * parts[role] for role, size in sizes.items() if role in parts),
             np.zeros(len(self.body.rows)),
         )
         if "doy" in parts:
-            seconds += 86400 * (
-                (np.floor(parts["doy"]) if {"hour", "clock"} & set(parts) else parts["doy"]) - 1
-            )
+            seconds += 86400 * ((np.floor(parts["doy"]) if is_timed else parts["doy"]) - 1)
         later = pd.to_timedelta(np.rint(seconds * 1000), "ms")
         if "date" in self.roles:
             dates = self._dates()
-            dates = dates.normalize() if {"hour", "clock"} & set(parts) else dates
+            dates = dates.normalize() if is_timed else dates
             return (_in_months(dates.year, dates.month, parts["day"]) if "day" in given else dates) + later
         if "year" not in parts:
             return later + pd.to_timedelta(parts.get("day", 0), "D")
@@ -214,131 +203,20 @@ class Clock:
         return dates + later
 
 
+def _in_usual_parts(parts: dict[str, Any]) -> dict[str, Any]:
+    if "half" in parts:
+        hours = "clock" if "clock" in parts else "hour"
+        parts[hours] = parts[hours] % 12 + 12 * parts.pop("half")
+    if "slot" in parts:
+        slots = parts.pop("slot")
+        parts["hour"] = (slots - 1) * 24 / min(each for each in SLOTS if each >= slots.max())
+    if "quarter" in parts:
+        parts["month"] = 3 * parts.pop("quarter") - 2
+    if "week" in parts:
+        parts["doy"] = 7 * parts.pop("week") - 6
+    return parts
+
+
 def _in_months(years: Any, months: Any, days: Any) -> pd.DatetimeIndex:
     parts = pd.DataFrame({"year": years, "month": months, "day": days})
     return pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
-
-
-def _is_date(column: Column, numbers: Numbers) -> bool:
-    if column.kind == "date" or (column.kind != "clock" and _is_compact(column)):
-        return True
-    values = numbers.plain(column) if is_timely(column) else None
-    return (
-        values is not None
-        and not np.isnan(values).all()
-        and _counted_dates(column, values[~np.isnan(values)]) is not None
-    )
-
-
-def _named_roles(columns: list[Column], numbers: Numbers, chosen: bool) -> dict[str, Column]:
-    """From the largest part down. A smaller one counts only if the one above it is there."""
-    spare = sorted(columns, key=lambda column: bool(_END.search(words_of(column))))
-    roles: dict[str, Column] = {}
-
-    def take(role: str, beside: str | None = None) -> bool:
-        for column in spare:
-            if role in ("date", "clock"):
-                fits = _is_date(column, numbers) if role == "date" else column.kind == "clock"
-            else:  # "min" and "mm" are also the names of measurements
-                fits = _part(role, column, numbers) and (
-                    beside is None or column.place == roles[beside].place + 1 or len(column.name) > 3
-                )
-            if fits:
-                spare.remove(roles.setdefault(role, column))
-                return True
-        return False
-
-    if take("date"):
-        if (
-            roles["date"].kind == "date"
-            and not chosen
-            and any(
-                ":" in text and not re.search(r"[ T]00:00(:00)?(\.0*)?$", text)
-                for text in roles["date"].texts
-            )
-        ):
-            return roles
-    elif take("year"):
-        if not ((take("month") and take("day")) or ("month" not in roles and take("doy"))):
-            return roles
-    elif not take("doy") and not any(column.kind == "clock" for column in spare):
-        return {}
-    if not take("clock") and take("hour") and take("minute", "hour"):
-        take("second", "minute")
-    return roles
-
-
-def _chosen_roles(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
-    """Columns whose names say nothing take the parts in their order."""
-    roles = _named_roles(columns, numbers, True)
-    if len(columns) == 1:
-        return roles if {"date", "clock"} & set(roles) else {"number": columns[0]}
-    order = ["year", "month", "day", "hour", "minute", "second"]
-    if "date" in roles or "doy" in roles:
-        order = order[3:]
-    free = [role for role in order if role not in roles and not ("clock" in roles and role in order[-3:])]
-    rest = [column for column in columns if column not in roles.values()]
-    if len(rest) > len(free) or any(column.kind != "number" for column in rest):
-        raise ValueError(
-            f"--time: {', '.join(repr(each.name) for each in columns)} do not make one time. Name a date "
-            "and a time of day, or the parts from the year down."
-        )
-    return roles | dict(zip(free, rest, strict=False))
-
-
-def _is_incidental(clock: Column, date: Column) -> bool:
-    """A time of day, such as that of the day's peak, further along a row whose date needs none."""
-    named = re.fullmatch(_NAMES["hour"][0], words_of(clock))
-    return len(set(date.texts)) == len(date.texts) and abs(clock.place - date.place) > 1 and not named
-
-
-def find_clock(body: Body, numbers: Numbers, options: ReadOptions, guess: bool) -> Clock:
-    """With ``guess``, also a column of plain numbers that has a time's name, or comes first and rises."""
-    if options.time:
-        chosen = [body.find(name, "--time") for name in options.time if name != "none"]
-        roles = _chosen_roles(chosen, numbers) if chosen else {}
-    else:
-        taken = {
-            each.casefold() for each in (*options.var, *options.inputs, *options.series, *options.covariates)
-        }
-        spare = [column for column in body.columns if column.name.casefold() not in taken]
-        roles = _named_roles(spare, numbers, False)
-        if {"date", "clock"} <= set(roles) and _is_incidental(roles["clock"], roles["date"]):
-            del roles["clock"]
-        if set(roles) == {"doy"}:
-            roles = {"number": roles["doy"]}
-        roles = roles or _plain_number(spare, body, numbers, guess)
-    zones = (
-        each
-        for each in body.columns
-        if words_of(each) in ("tz cd", "tz", "timezone") and set(each.texts) <= set(_OFFSETS)
-    )
-    for zone in itertools.islice(zones, "date" in roles):
-        roles |= {"zone": zone} if len(set(zone.texts)) > 1 else {}  # summer time would repeat an hour
-    return Clock(roles, body, numbers, options.day_first)
-
-
-def _plain_number(columns: list[Column], body: Body, numbers: Numbers, guess: bool) -> dict[str, Column]:
-    for column in columns:
-        if (_TIME_NAME.fullmatch(words_of(column)) if guess else words_of(column) == "time") and any(
-            column.texts
-        ):
-            if column.kind == "number":
-                return {"number": column}
-            if guess:
-                raise ValueError(
-                    f"Line {body.lines[0]}: {column.texts[0]!r} in column {column.name!r} is not a date that "
-                    "can be read. Write dates as 2024-01-31, or pass --time none to use the row order."
-                )
-    first = numbers.plain(columns[0]) if guess and columns and columns[0] is body.columns[0] else None
-    steps = np.diff([np.nan] * 2 if first is None else first)
-    rises = len(steps) > 3 and ((steps > 0).all() or (steps < 0).all())
-    return {"number": columns[0]} if rises and sum(each.kind == "number" for each in body.columns) > 1 else {}
-
-
-def tells_time(column: Column, numbers: Numbers) -> bool:
-    """A column beside the clock's, such as the end of an interval, or the month again."""
-    return (_is_date(column, numbers) and is_timely(column)) or any(
-        len(column.name) > 2 and words_of(column) not in ("min", "mon") and _part(role, column, numbers)
-        for role in _NAMES
-    )
