@@ -13,7 +13,7 @@ from pyro import distributions as dist
 from torch import Tensor
 
 from ....errors import check_choice
-from ....infer import EllipticalSlice
+from ....infer import EllipticalSlice, Slice
 from ....infer.chains import Lengths
 from ....infer.hamiltonian import Hamiltonian
 from ....infer.sweep import TUNING, Target, Update
@@ -139,6 +139,7 @@ class CoxProcess(SampledModel):
                 partial(self._targets, False),
                 instead=Update("path", Hamiltonian(guess, math.pi / 2, _MOST_STEPS, white), field_alone),
             ),
+            Update("level", Slice(program), self._level_targets),
         ]
 
     def _fit_surrogate(self, state: State, turn: Turn) -> State:
@@ -187,6 +188,23 @@ class CoxProcess(SampledModel):
             )
 
         yield Target(torch.cat([head, randoms.flatten()]), density, entries)
+
+    def _level_targets(self, state: State, generator: torch.Generator) -> Iterator[Target]:
+        """A shift from the field into the level. The data sees their sum, so only the priors count."""
+        prior, field = self._prior(_kernel(state)), state["field"]
+        white, constant = prior.whiten(field), prior.whiten(torch.ones_like(field))
+        pull, precision = (white * constant).sum(), constant.square().sum()
+
+        def entries(shift: Tensor) -> State:
+            return {"level": state["level"] + shift[0], "field": field - shift[0]}
+
+        def density(shift: Tensor) -> Tensor:
+            return (
+                self._log_prior("level", state["level"] + shift[0])
+                + (pull * shift - precision * shift**2 / 2)[0]
+            )
+
+        yield Target(field.new_zeros(1), density, entries)
 
     def _traced(self, state: State) -> State:
         return {name: site.value(state[site.entry]) for name, site in self._sites.items()}
