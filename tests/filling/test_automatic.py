@@ -97,6 +97,42 @@ def test_cycles_of_a_plain_array(periods):
     assert rmse(result, truth) < 0.3
 
 
+def tide(hours, phase=0.0):
+    return sum(
+        size * np.sin(2 * np.pi * hours / period + phase)
+        for period, size in ((12.42, 1), (12.66, 0.3), (25.82, 0.4))
+    )
+
+
+@pytest.mark.parametrize("cycles", ["auto", ["12.42h", "12.66h", "25.82h"]])
+def test_the_constituents_of_a_tide_are_told_apart_and_saved(cycles, tmp_path):
+    truth = hourly(tide(np.arange(2100)) + 0.05 * wander(2100))
+    result = tg.fill(with_gaps(truth[:2000], 60, 291), cycles=cycles, **QUICK)
+    assert 24 * np.array(result.cycles) == pytest.approx([12.42, 12.66, 25.82], abs=0.01)
+    assert rmse(result, truth[:2000]) < 0.07 and not result.outliers.any()
+    result.model.save(tmp_path / "model")
+    later = truth[2000:]
+    assert rmse(tg.fill(with_gaps(later, 70, 100), tg.load(tmp_path / "model")), later) < 0.08
+
+
+@pytest.mark.parametrize("shape", [(3,), (4, 5)])
+def test_each_series_has_its_own_tide(shape):
+    stream, hours = np.random.default_rng(0), np.arange(1500.0).reshape(-1, *[1] * len(shape))
+    values = tide(hours, stream.uniform(0, 1, shape)) + 0.05 * stream.normal(size=(1500, *shape))
+    truth = xr.DataArray(values, dims=("time", "y", "x")[: values.ndim])
+    assert rmse(tg.fill(truth.where(np.broadcast_to(hours % 291 < 250, values.shape)), **QUICK), truth) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::torch_golf.DataWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_spike_is_found_in_a_smooth_series_with_gaps(seed):
+    values = tide(np.arange(600) / 5) + 0.03 * wander(600, seed)
+    for start in np.random.default_rng(seed).integers(60, 560, 6):
+        values[start : start + 25] = np.nan
+    values[30] += 8
+    assert np.flatnonzero(tg.fill(values, cycles=False, **QUICK).outliers).tolist() == [30]
+
+
 @pytest.mark.parametrize("memory", [0.0, 0.9, 0.999])
 def test_data_with_no_cycle_gets_none(memory):
     assert tg.fill(with_gaps(hourly(wander(700, 1, memory))), **QUICK).cycles == []

@@ -70,7 +70,7 @@ def _with_origin(layout: Layout, request: Request, model: Any) -> Layout:
     preparation, time = getattr(model, "_preparation", None), request.data.time_axis
     if request.is_fitted or preparation is None or time is None:
         return layout
-    timed = preparation.seasons or preparation.growth or preparation.has_levels or preparation.follows_year
+    timed = preparation.periods or preparation.growth or preparation.has_levels or preparation.follows_year
     return replace(layout, origin=request.data.axes[time].origin) if timed else layout
 
 

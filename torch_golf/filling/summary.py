@@ -18,8 +18,9 @@ _LISTED = 4
 
 
 def periods_of(preparation: Preparation | None) -> list[float]:
-    seasons = preparation.seasons if preparation else ()
-    return sorted(season.period * times for season in seasons for times in (1, 7)[: 1 + bool(season.kinds)])
+    if preparation is None:
+        return []
+    return sorted(preparation.periods + [7 * season.period for season in preparation.seasons if season.kinds])
 
 
 def _joined(words: list[str]) -> str:

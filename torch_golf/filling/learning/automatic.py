@@ -120,7 +120,12 @@ class Automatic:
 
     def _rewarped(self, first: Preparation, warp: Warp | None) -> Preparation:
         """The cycles keep their weights, which serve for a trial."""
-        plain = replace(self._prepared(warp), has_levels=first.has_levels, follows_year=first.follows_year)
+        plain = replace(
+            self._prepared(warp),
+            has_levels=first.has_levels,
+            follows_year=first.follows_year,
+            tones=first.tones,
+        )
         if first.growth is not None:
             return plain.with_seasons(self.data, first.seasons)
         return replace(plain, seasons=first.seasons)

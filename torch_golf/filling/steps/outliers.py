@@ -20,6 +20,7 @@ _MOST_SHARE = 0.02
 _TAIL = 20  # departures from which the tail's weight is judged
 _LEAST_LEAP = 2.0  # a spike departs this many times as far as anything ordinary,
 _TAIL_LEAPS = 7.0  # and further than the tail would take it in one case of e^7
+_ALONE = 0.7  # of a value's distance from the middle of all, by which it must also leave its neighbours
 _WILD = 10.0  # ranges of the ordinary values: further out, nothing can vouch for it
 
 
@@ -61,7 +62,10 @@ def _in_series(column: np.ndarray, sites: np.ndarray | None) -> np.ndarray:
         usual = ndimage.median_filter(seen, _WINDOW, mode="mirror")
     else:
         usual = np.median(seen[KDTree(sites[places]).query(sites[places], _WINDOW)[1]], 1)
-    found[places[_beyond_the_tail(seen - usual)]] = True
+    # In a smooth series a few turns and edges make the departures' tail look heavy; the values' own is not.
+    departures, deviations = seen - usual, seen - np.median(seen)
+    alone = _beyond_the_tail(deviations) & (np.abs(departures) > _ALONE * np.abs(deviations))
+    found[places[_beyond_the_tail(departures) | alone]] = True
     return found & (sites is not None or not _recur(np.flatnonzero(found)))
 
 

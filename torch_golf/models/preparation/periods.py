@@ -17,6 +17,7 @@ from .folding import WEEK, Folding, OtherCycles
 from .season import Season
 
 DAY, YEAR = 1.0, 365.2425
+CALENDAR = (DAY, WEEK * DAY, YEAR)
 _LEAST_CYCLES = 1.9
 _MOST_SLOTS = 1500
 _SMOOTH_SLOTS = 96  # for a period that is no whole number of steps
@@ -33,6 +34,7 @@ _LEAST_SHARE = 0.002  # of the variance about the slow level
 _DILUTION = 8  # the share in one series is divided by the count of all, up to this
 _PEAK_MARGIN = 4.0  # a peak must stand this far above the largest that noise gives, in mean powers
 _PADDING = 8
+_LOWEST = round(2.8 * _PADDING)  # a peak needs nearly three turns over the record
 _MOST_OVERTONE = 6
 
 
@@ -105,16 +107,32 @@ def season_of(period: float, step: float, times: Tensor, start: float | None = N
     return season if (season.folding(times).cycles - 2 * WEEK) * slots <= _MOST_EMPTY * len(times) else None
 
 
-def _peak_periods(times: Tensor, values: Tensor, step: float) -> Iterator[float]:
-    """Periods that would explain the strongest peak that stands clear of the spectrum around it."""
+class _Spectrum(NamedTuple):
+    """Of ``n`` whitened rows, at every `_PADDING`-th of a turn over them.
+
+    Attributes:
+        height: of the ``power`` over the spectrum around it.
+        clear: true where that is more than noise gives.
+        memory: the share of each row that whitening took from the next.
+    """
+
+    n: int
+    power: np.ndarray
+    height: np.ndarray
+    clear: np.ndarray
+    memory: float
+
+
+def _spectrum(times: Tensor, values: Tensor, step: float) -> _Spectrum | None:
+    """None if no peak stands clear."""
     rows = ((times - times[0]) / step).round().long()
     if not 12 <= int(rows[-1]) <= _MOST_EMPTY * len(rows):
-        return
+        return None
     even = values.new_full((int(rows[-1]) + 1, values.shape[1]), torch.nan).index_copy_(
         0, rows, values - values.nanmean(0)
     )
-    white = bridge(even)
-    white = white[1:] - persistence(even).clamp(0, 0.99) * white[:-1]
+    white, memory = bridge(even), persistence(even).clamp(0, 0.99)
+    white = white[1:] - memory * white[:-1]
     white, n = (white - white.mean(0)) / spread_of(white), len(white)
     power = torch.fft.rfft(white, _PADDING * n, 0).abs().square().mean(1).cpu().numpy()
     coarse = power[::_PADDING]
@@ -123,10 +141,24 @@ def _peak_periods(times: Tensor, values: Tensor, step: float) -> Iterator[float]
     height = power / (
         np.interp(np.arange(len(power)) / _PADDING, knots, floor) / math.log(2) + 1e-9 * power.max() + 1e-300
     )
-    lowest = round(2.8 * _PADDING)
-    clear = (height > math.log(n / 2) + _PEAK_MARGIN) & (np.arange(len(power)) >= lowest)
-    if not clear.any():
+    clear = (height > math.log(n / 2) + _PEAK_MARGIN) & (np.arange(len(power)) >= _LOWEST)
+    return _Spectrum(n, power, height, clear, float(memory.mean())) if clear.any() else None
+
+
+def strongest_peak(times: Tensor, values: Tensor, step: float) -> float | None:
+    """The period of the clear peak that holds the most variance."""
+    if (found := _spectrum(times, values, step)) is None:
+        return None
+    turns = np.arange(len(found.power)) / (_PADDING * found.n)  # in a row
+    whitening = np.abs(1 - found.memory * np.exp(2j * np.pi * turns)) ** 2
+    return step / turns[(found.clear * found.power / whitening).argmax()]
+
+
+def _peak_periods(times: Tensor, values: Tensor, step: float) -> Iterator[float]:
+    """Periods that would explain the strongest peak that stands clear of the spectrum around it."""
+    if (found := _spectrum(times, values, step)) is None:
         return
+    n, power, height, clear, _ = found
     # Undo the whitening, which favours overtones.
     peak = int((clear * power / np.maximum(np.arange(len(power)), 1) ** 2).argmax())
     peak += int(power[peak : peak + _PADDING].argmax())
@@ -134,7 +166,7 @@ def _peak_periods(times: Tensor, values: Tensor, step: float) -> Iterator[float]
         # The peak may itself be an overtone, if there are clear peaks between its own.
         between = [round(peak * k / multiple) for k in range(1, 3 * multiple) if math.gcd(k, multiple) == 1]
         if multiple > 1 and (
-            peak / multiple < lowest or not any(clear[max(at - 3, 0) : at + 4].any() for at in between)
+            peak / multiple < _LOWEST or not any(clear[max(at - 3, 0) : at + 4].any() for at in between)
         ):
             continue
         # Each fundamental is tuned to where its overtones are strongest together.
@@ -163,6 +195,16 @@ def _searched(times: Tensor, values: Tensor, step: float, known: list[Season]) -
     return best
 
 
+def usual_interval(times: Tensor) -> float:
+    steps = times.diff()
+    return float(steps[steps > 0].median())
+
+
+def some_series(values: Tensor) -> Tensor:
+    """Enough of the columns to find cycles in."""
+    return values[:, :: max(1, min(values.numel() // _SAMPLED_CELLS, values.shape[1] // 12))]
+
+
 def find_seasons(
     times: Tensor, values: Tensor, monday: float | None, periods: tuple[float, ...] | None
 ) -> list[Season]:
@@ -172,11 +214,9 @@ def find_seasons(
         monday: the time of some Monday's midnight, if the times are days of the calendar.
         periods: take these, in place of a search.
     """
-    steps = times.diff()
-    if not (steps > 0).any():
+    if not (times.diff() > 0).any():
         return []
-    step = float(steps[steps > 0].median())
-    values = values[:, :: max(1, min(values.numel() // _SAMPLED_CELLS, values.shape[1] // 12))]
+    step, values = usual_interval(times), some_series(values)
     seasons: list[Season] = []
     power = float((values - values.nanmean(0)).square().nanmean())
 
@@ -186,9 +226,7 @@ def find_seasons(
         seasons.append(season)
         values = values - season.fitted(times, values, True).profile(times, values)
 
-    for period in sorted(
-        periods if periods is not None else () if monday is None else (DAY, WEEK * DAY, YEAR)
-    ):
+    for period in sorted(periods if periods is not None else () if monday is None else CALENDAR):
         season = season_of(period, step, times, monday)
         if season is None and periods is not None:
             raise ValueError(

@@ -12,12 +12,16 @@ from ...records import Record
 from ..data import Data
 from . import levels
 from .filters import spread_of
-from .periods import YEAR, find_seasons
+from .periods import CALENDAR, YEAR, find_seasons, some_series, usual_interval
 from .regressions import Growth, Regression
 from .season import Season
+from .tones import find_tones, fundamentals, overtones, slow_level, sound
 from .warp import Warp
 
 COVARIATES = "layers"  # their key among the data's extras: [q, ...], broadcasting to the values
+_TONES_LEAVE = (
+    0.6  # of the variance that profiles alone leave, at most; a few tones can mimic a drifting cycle
+)
 
 
 def _turns(cycles: int) -> list[int]:
@@ -43,6 +47,7 @@ class Preparation(Record):
         centre, spread: of the warped values.
         has_levels: each pixel has its own level and scale.
         follows_year: the data is dated, and long enough for the time of year to matter.
+        tones: the periods of steady sinusoids, which are taken out before the ``seasons``.
     """
 
     time: int | None
@@ -56,6 +61,7 @@ class Preparation(Record):
     has_levels: bool = False
     seasons: tuple[Season, ...] = ()
     follows_year: bool = False
+    tones: tuple[float, ...] = ()
 
     @property
     def axis(self) -> int:
@@ -64,6 +70,12 @@ class Preparation(Record):
     @property
     def is_timed(self) -> bool:
         return self.time is not None
+
+    @property
+    def periods(self) -> list[float]:
+        """Of the seasons, and of any further cycles among the tones."""
+        periods = [season.period for season in self.seasons]
+        return periods + fundamentals(self.tones, periods)
 
     @classmethod
     def plain(
@@ -107,12 +119,16 @@ class Preparation(Record):
             return torch.zeros_like(like)
         return self.growth.at(times).view(len(like), -1, *[1] * (like.dim() - 2)).expand_as(like)
 
+    def _steady(self, times: Tensor, left: Tensor) -> Tensor | float:
+        return sound(times, left.flatten(1), self.tones).view(left.shape) if self.tones else 0.0
+
     def _whole(self, left: Tensor) -> Tensor:
         return left if self.separate else levels.completed(left)
 
     def with_seasons(self, data: Data, seasons: tuple[Season, ...]) -> Preparation:
         """With the weights of these seasons fitted, and growth if what they leave has any."""
         times, left = self._left(data)
+        left = left - self._steady(times, left)
         series = (self._whole(left) if seasons else left).flatten(1)
         series = series - series.nanmean(0) * self.has_levels
         fitted, profiles = list(seasons), [torch.zeros_like(series) for _ in seasons]
@@ -131,12 +147,45 @@ class Preparation(Record):
         found = replace(found, follows_year=monday is not None and float(times[-1] - times[0]) > YEAR / 2)
         series = left.flatten(1)
         series = series[:, (~series.isnan()).sum(0) > 2]
-        return found.with_seasons(
-            data, tuple(find_seasons(times, series - series.nanmean(0), monday, periods))
+        series = series - series.nanmean(0)
+        folded = found.with_seasons(data, tuple(find_seasons(times, series, monday, periods)))
+        if monday is not None and set(folded.periods) <= set(CALENDAR):
+            return folded
+        return (
+            folded._or_with_tones(data, times, some_series(series), monday, periods)
+            if folded.seasons
+            else folded
         )
 
+    def _or_with_tones(
+        self,
+        data: Data,
+        times: Tensor,
+        series: Tensor,
+        monday: float | None,
+        periods: tuple[float, ...] | None,
+    ) -> Preparation:
+        """With tones, and the seasons of what they leave, if that explains far more."""
+        step = usual_interval(times)
+        tones = find_tones(times, series, step) if periods is None else overtones(periods, step)
+        if len(fundamentals(tones)) < 2:
+            return self
+        seasons = find_seasons(times, series - sound(times, series, tones), monday, periods)
+        others = (
+            replace(self, tones=tones).with_seasons(data, each)
+            for each in dict.fromkeys([(), tuple(seasons)])
+        )
+
+        def unexplained(preparation: Preparation) -> Tensor:
+            left = preparation._left(data)[1]
+            left = (left - preparation._measured(times, left)[0]).flatten(1)
+            return (left - slow_level(times, left, max(self.periods))).square().nanmean()
+
+        least, other = min(((unexplained(each), each) for each in others), key=lambda pair: pair[0])
+        return other if least < (_TONES_LEAVE if periods is None else 1.0) * unexplained(self) else self
+
     def _measured(self, times: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
-        mean, scale = self._trend(times, left), left.new_ones(())
+        mean, scale = self._trend(times, left) + self._steady(times, left), left.new_ones(())
         if not (self.has_levels or self.seasons):
             return mean, scale
         series = self._whole(left - mean)
@@ -152,7 +201,7 @@ class Preparation(Record):
 
     def _history(self, data: Data, training: Data | None) -> tuple[Tensor, Tensor] | None:
         """The training data's rows from before and after this data, where they can tell of it."""
-        lends = self.anchored if self.seasons else self.has_levels
+        lends = self.anchored if self.periods else self.has_levels
         if training is None or training is data or not lends:
             return None
         others = [axis for axis in range(data.values.dim()) if axis != self.axis]
@@ -181,4 +230,4 @@ class Preparation(Record):
         times, history = data.coordinates(self.axis)[:, 0], self._history(data, training)
         steps = len(times) + (0 if history is None else len(history[0]))
         span = float(times.max() - times.min()) if history is None else torch.inf
-        return (self.has_levels and steps < 3) or any(span < 1.5 * season.period for season in self.seasons)
+        return (self.has_levels and steps < 3) or any(span < 1.5 * period for period in self.periods)
