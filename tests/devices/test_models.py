@@ -112,6 +112,12 @@ def table():
     return pd.DataFrame(scene(60, 2).exp().numpy(), pd.date_range("2020", periods=60), ["a", "b"])
 
 
+def tides():
+    steps = np.arange(300)
+    values = np.sin(steps / 2) + np.sin(steps / 3.3) + 0.05 * np.random.default_rng(0).normal(size=300)
+    return pd.Series(np.where(steps % 100 < 90, values, np.nan))
+
+
 def sites():
     return gauges(25)[0]
 
@@ -125,6 +131,7 @@ def stations():
     [
         (sites, True),
         (stations, False),
+        (tides, False),
         *(pytest.param(each, True, marks=pytest.mark.slow) for each in (table, stations)),
     ],
 )
