@@ -326,6 +326,16 @@ def test_bckl_beats_each_of_its_parts_and_separates_them(length):
     oracle.close(fits[0].global_part + fits[0].local_part, fits[0].predict().mean)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_bckl_starts_in_the_best_mode_of_a_tensor(seed):
+    """Its terms are alike along two axes, where a few sweeps from a random start would leave them mixed."""
+    factors = [torch.randn(30, 4), 1 + 0.5 * torch.randn(12, 4), 1 + 0.5 * torch.randn(10, 4)]
+    clean = torch.einsum("ad,bd,cd->abc", *factors)
+    y = oracle.with_gaps(clean + 0.05 * torch.randn(clean.shape), 0.5)
+    model = tg.BCKL(rank=4, components=0, kernelized=False, chains=1, warmup=1, samples=4).fit(y, seed=seed)
+    assert (model.predict().filled - clean)[y.isnan()].std() < 0.1 * clean.std()
+
+
 def test_bckl_borrows_along_a_graph_in_a_tensor_of_order_four():
     order = torch.randperm(12)
     ring = torch.eye(12).roll(1, 0) + torch.eye(12).roll(-1, 0)

@@ -32,6 +32,17 @@ def contract(values: Tensor, matrices: Sequence[Tensor], keep: int) -> Tensor:
     return result
 
 
+def row_grams(weights: Tensor, factors: Sequence[Tensor], keep: int) -> Tensor:
+    """``[size of keep, k, k]``: for each row of that factor, the Gram matrix of its weighted regression."""
+    rank = factors[0].shape[1]
+    rows, columns = torch.triu_indices(rank, rank, device=weights.device)
+    grams = weights.new_empty(weights.shape[keep], rank, rank)
+    grams[:, rows, columns] = grams[:, columns, rows] = contract(
+        weights, [f[:, rows] * f[:, columns] for f in factors], keep
+    )
+    return grams
+
+
 def compose(factors: Sequence[Tensor]) -> Tensor:
     """The sum of the outer products of matching columns."""
     first, columns, *others = factors
@@ -122,12 +133,7 @@ class AxisPass:
         self.factors = factors = part.factors(state)
         self.factor, self.stretch = factors[k].clone(), factors[k].new_ones(part.rank)
         # Two passes over the data serve every column's conditional.
-        rows, columns = torch.triu_indices(part.rank, part.rank, device=residual.device)
-        self.pull = contract(residual * weights, factors, k)
-        self.grams = self.pull.new_empty(len(self.pull), part.rank, part.rank)
-        self.grams[:, rows, columns] = self.grams[:, columns, rows] = contract(
-            weights, [f[:, rows] * f[:, columns] for f in factors], k
-        )
+        self.pull, self.grams = contract(residual * weights, factors, k), row_grams(weights, factors, k)
         self.components = components if part.shape[k] <= LONG else []
         self.overlaps, self.projections = [], []
         for q, component in enumerate(self.components):

@@ -19,6 +19,7 @@ from ..program import Program, Site
 from .global_part import AxisPass, GlobalPart
 from .local_kernels import cross_covariances, shape_target, size_target
 from .local_part import LocalPart
+from .search import best_factors
 
 _HEAD_START = 15  # sweeps of the global part alone, so that the local one starts on its residual
 
@@ -40,6 +41,9 @@ class Moves:
         state = {"noise": torch.full_like(self.counts, 0.3)}
         state |= whole.start(values, generator) if self.whole.rank else {}
         state |= local.start(values, generator) if self.local.count else {}
+        if learned is None and whole.rank:
+            factors = best_factors(values, local.seen, whole.rank, whole.carrier, generator)
+            state |= {f"factor.{k}": each for k, each in enumerate(factors or ())}
         if learned is not None:
             state |= {
                 name: learned[name] for name, value in state.items() if learned[name].shape == value.shape
