@@ -21,6 +21,7 @@ _TAIL = 20  # departures from which the tail's weight is judged
 _LEAST_LEAP = 2.0  # a spike departs this many times as far as anything ordinary,
 _TAIL_LEAPS = 7.0  # and further than the tail would take it in one case of e^7
 _ALONE = 0.7  # of a value's distance from the middle of all, by which it must also leave its neighbours
+_SMOOTH = 0.7  # the usual step over the usual distance from the middle; white noise has 1.4
 _WILD = 10.0  # ranges of the ordinary values: further out, nothing can vouch for it
 
 
@@ -65,7 +66,8 @@ def _in_series(column: np.ndarray, sites: np.ndarray | None) -> np.ndarray:
     # In a smooth series a few turns and edges make the departures' tail look heavy; the values' own is not.
     departures, deviations = seen - usual, seen - np.median(seen)
     alone = _beyond_the_tail(deviations) & (np.abs(departures) > _ALONE * np.abs(deviations))
-    found[places[_beyond_the_tail(departures) | alone]] = True
+    is_smooth = np.median(np.abs(np.diff(seen))) < _SMOOTH * np.median(np.abs(deviations))
+    found[places[_beyond_the_tail(departures) | (alone & is_smooth)]] = True
     return found & (sites is not None or not _recur(np.flatnonzero(found)))
 
 

@@ -19,9 +19,8 @@ from .tones import find_tones, fundamentals, overtones, slow_level, sound
 from .warp import Warp
 
 COVARIATES = "layers"  # their key among the data's extras: [q, ...], broadcasting to the values
-_TONES_LEAVE = (
-    0.6  # of the variance that profiles alone leave, at most; a few tones can mimic a drifting cycle
-)
+# At most this share of the variance that profiles alone leave, since a few tones can mimic a drifting cycle.
+_TONES_LEAVE = 0.6
 
 
 def _turns(cycles: int) -> list[int]:
@@ -149,13 +148,9 @@ class Preparation(Record):
         series = series[:, (~series.isnan()).sum(0) > 2]
         series = series - series.nanmean(0)
         folded = found.with_seasons(data, tuple(find_seasons(times, series, monday, periods)))
-        if monday is not None and set(folded.periods) <= set(CALENDAR):
+        if set(folded.periods) <= set(() if monday is None else CALENDAR):
             return folded
-        return (
-            folded._or_with_tones(data, times, some_series(series), monday, periods)
-            if folded.seasons
-            else folded
-        )
+        return folded._or_with_tones(data, times, some_series(series), monday, periods)
 
     def _or_with_tones(
         self,
