@@ -51,6 +51,11 @@ def _published(cases: list[Case]) -> Iterator[str]:
         yield ": ".join(filter(None, [str(next(iter(row.values()))).rstrip("."), ", ".join(figures)]))
 
 
+def _machine(saved: dict[str, Any]) -> str:
+    threads = "one thread" if saved["threads"] == 1 else f"{saved['threads']} threads"
+    return f"{threads} ({re.sub(r'[(]R[)]| Processor', '', saved['processor'])})"
+
+
 def _block(found: re.Match[str], with_method: bool) -> str:
     cases, columns = cases_of(found[2]), found[3] and found[3].split(", ")
     saved = [case.saved for case in cases]
@@ -64,9 +69,8 @@ def _block(found: re.Match[str], with_method: bool) -> str:
     ]
     text = markdown(rows, columns)
     if with_method:
-        machines = dict.fromkeys(f"{each['threads']} thread(s) of an {each['processor']}" for each in saved)
-        text += f"\n`{found[2]}`, on {' and '.join(machines)}.\n"
-        if published := list(_published(cases)):
+        text += f"\n`{found[2]}`, on {' and '.join(dict.fromkeys(map(_machine, saved)))}.\n"
+        if published := dict.fromkeys(_published(cases)):
             text += f"Published. {'. '.join(published)}.\n"
     return f"{found[1]}\n{text}\n{found[4]}"
 
