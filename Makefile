@@ -5,8 +5,10 @@ BIN = .venv/bin
 # In a variable, because `call` splits its arguments at commas.
 EXPERIMENT_EXTRAS = experiments,benchmarks,dask
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# Compiling every installed module takes over a minute, so Python compiles those it imports, and keeps them.
+unexport PYTHONDONTWRITEBYTECODE
 # The installer's output is shown only if it fails.
-install = @$(BIN)/pip install $(1) >.venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
+install = @$(BIN)/pip install --no-compile $(1) >.venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
 
 .PHONY: demo test test-slow gpu-check check experiments results
 
@@ -16,7 +18,7 @@ demo: .venv/package
 test: .venv/dev
 	$(PYTEST)
 
-# The statistical checks at full length. Run it after changing a sampler.
+# The checks at full length. Run it after changing a sampler or the device path.
 test-slow: .venv/dev
 	$(PYTEST) -m slow
 

@@ -47,7 +47,7 @@ def _gpytorch_defaults():
 
 @pytest.fixture(params=["quick", pytest.param("full", marks=pytest.mark.slow)])
 def length(request):
-    """``length(full, quick)`` picks the length of a chain. `make test-slow` runs the full ones."""
+    """``length(full, quick)`` picks the length of a chain or list. `make test-slow` runs the full ones."""
     return lambda full, quick: full if request.param == "full" else quick
 
 

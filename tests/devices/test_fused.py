@@ -169,30 +169,32 @@ def test_triton_is_optional_and_large_states_take_the_scan(monkeypatch):
 
 
 AHEAD_OF_TIME = """
+import sys
 import torch
 from experiments.registers import kernels_of, recursions, usage
 from torch_golf.statespace import Term
 
 every = recursions((Term(3),))
 heaviest = {each.name: each for name in ("gains", "variance") for each in kernels_of(every[name])}
-for dtype in (torch.float32, torch.float64):
-    for capability in (80, 90):
-        for name in ("lengthen", "combine_3", "gains_adjoint", "variance_adjoint"):
-            print(*usage(heaviest[name], dtype, capability))
+for target in sys.argv[1:]:
+    dtype, capability = target.split("-")
+    for name in ("lengthen", "combine_3", "gains_adjoint", "variance_adjoint"):
+        print(*usage(heaviest[name], getattr(torch, dtype), int(capability)))
 """
 
 
-def test_the_heaviest_kernels_compile_for_real_gpus_without_spills(tmp_path):
+def test_the_heaviest_kernels_compile_for_real_gpus_without_spills(tmp_path, length):
     """In a process of its own, since the interpreter patches Triton's language."""
     pytest.importorskip("triton", reason="Triton has no build for this platform")
     settings = os.environ | {"TRITON_CACHE_DIR": str(tmp_path), "TRITON_INTERPRET": "0"}
+    targets = ["float64-80", "float32-90", *length(["float32-80", "float64-90"], [])]
     found = subprocess.run(
-        [sys.executable, "-c", AHEAD_OF_TIME],
+        [sys.executable, "-c", AHEAD_OF_TIME, *targets],
         cwd=Path(__file__).parents[2],
         env=settings,
         capture_output=True,
         text=True,
     )
     rows = [tuple(map(int, line.split())) for line in found.stdout.splitlines()]
-    assert len(rows) == 16, found.stderr
+    assert len(rows) == 4 * len(targets), found.stderr
     assert all(16 < registers < 255 and not spilled for registers, spilled in rows)

@@ -15,7 +15,7 @@ from torch_golf.filling.steps.transforms import named_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 QUICK = {"golf": {"max_steps": 3}, "gppca": {"max_steps": 3}, "oilmm": {"max_steps": 3}}
-QUICK |= {name: {"warmup": 60, "samples": 40, "chains": 1} for name in ("lmc", "bckl")}
+QUICK |= {name: {"warmup": 40, "samples": 20, "chains": 1} for name in ("lmc", "bckl")}
 
 
 def smooth(shape, seed=0, width=2.5):

@@ -82,7 +82,11 @@ def test_it_finds_an_optimum(dims, outputs):
     )
 
 
-def test_noisy_hypervolume_improvement_over_correlated_outcomes():
+def test_noisy_hypervolume_improvement_over_correlated_outcomes(monkeypatch):
+    # BoTorch would spend a minute compiling a C++ version of its own formula.
+    monkeypatch.setattr(
+        "botorch.acquisition.multi_objective.logei._try_load_fused_kernel", lambda: None, raising=False
+    )
     x, y = problem(2, 2)
     acquisition = qLogNoisyExpectedHypervolumeImprovement(MultiOutputGP(x, y), [-9.0, -9.0], x)
     near, far = acquisition(torch.tensor([[[0.4, 0.4]], [[1.0, 1.0]]]))

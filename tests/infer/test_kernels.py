@@ -162,6 +162,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_parallel_chains(tmp_path):
     # Pyro runs chains in turn unless there is a spare core, so pretend there is.
     script = tmp_path / "chains.py"

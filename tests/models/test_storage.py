@@ -129,9 +129,8 @@ def test_a_users_kernel_is_saved_by_its_parameters(tmp_path):
     )
 
 
-@pytest.mark.parametrize("stop", [17, 40])
 @pytest.mark.parametrize("kind", SAMPLED)
-def test_a_killed_run_resumes_to_the_same_result(kind, stop, tmp_path, monkeypatch):
+def test_a_killed_run_resumes_to_the_same_result(kind, tmp_path, monkeypatch):
     y = field(24, (30,) if kind is tg.BayesianGOLF else (6,))[1].abs().round()
     x = torch.rand(24, 2) if kind is tg.LMC else None
     options = {"chains": 2, "warmup": 17, "samples": 4}
@@ -139,16 +138,17 @@ def test_a_killed_run_resumes_to_the_same_result(kind, stop, tmp_path, monkeypat
 
     def dying(self, *args):
         steps.append(1)
-        if len(steps) == stop:
+        if len(steps) in (17, 41):  # in the first chain's warm-up, then among the second's draws
             raise KeyboardInterrupt
         step(self, *args)
 
     monkeypatch.setattr(kind, "_step", dying)
     options |= {"checkpoint": tmp_path / "run", "checkpoint_seconds": 0}
-    with pytest.raises(KeyboardInterrupt):
-        kind(**options).fit(y, x)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            kind(**options).fit(y, x)
     resumed = kind(**options).fit(y, x)
-    assert len(steps) == 43
+    assert len(steps) == 44
     assert all(torch.equal(value, resumed._state[name]) for name, value in unbroken._state.items())
     with pytest.raises(ValueError, match="other data, options or seed"):
         kind(**options).fit(y, x, seed=1)

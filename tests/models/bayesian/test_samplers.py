@@ -71,7 +71,7 @@ LMC_VARIANTS = [
 
 @pytest.mark.parametrize(
     ("dims", "options", "sweeps"),
-    [(*each, 300) for each in LMC_VARIANTS[:3] + LMC_VARIANTS[4:5] + LMC_VARIANTS[6:]]
+    [(*each, 300) for each in LMC_VARIANTS[:3] + LMC_VARIANTS[5:]]
     + [pytest.param(*each, 3000, marks=pytest.mark.slow) for each in LMC_VARIANTS],
 )
 def test_lmc_joint_distribution(dims, options, sweeps, monkeypatch):
@@ -270,7 +270,7 @@ def test_column_mean_draws_follow_generalised_least_squares():
 @pytest.mark.parametrize(
     ("outputs", "options", "long"),
     [
-        ([torch.arange(3.0)], {"components": 2}, False),
+        pytest.param([torch.arange(3.0)], {"components": 2}, False, marks=pytest.mark.slow),
         ([torch.arange(2.0)], {"components": 1}, True),
         (
             [torch.arange(2.0), None],
