@@ -18,7 +18,7 @@ demo: .venv/package
 test: .venv/dev
 	$(PYTEST)
 
-# The checks at full length. Run it after changing a sampler or the device path.
+# The checks at full length. Run it after changing a sampler, the device path or the tiles.
 test-slow: .venv/dev
 	$(PYTEST) -m slow
 

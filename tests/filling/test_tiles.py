@@ -58,6 +58,7 @@ def test_blocks_of_series_take_covariates():
         assert abs(result.filled - 3 * driver).max() < 0.6
 
 
+@pytest.mark.slow
 def test_a_cluster_fills_a_file_and_survives_a_killed_worker(tmp_path):
     _, gappy = scene((96, 128))
     gappy.to_netcdf(tmp_path / "in.nc")

@@ -71,7 +71,8 @@ LMC_VARIANTS = [
 
 @pytest.mark.parametrize(
     ("dims", "options", "sweeps"),
-    [(*each, 300) for each in LMC_VARIANTS[:3] + LMC_VARIANTS[5:]]
+    # A sparse mask can last tens of sweeps, so a short chain cannot estimate its own error.
+    [(*each, 300) for each in LMC_VARIANTS[:3] + LMC_VARIANTS[6:]]
     + [pytest.param(*each, 3000, marks=pytest.mark.slow) for each in LMC_VARIANTS],
 )
 def test_lmc_joint_distribution(dims, options, sweeps, monkeypatch):
@@ -123,7 +124,7 @@ def test_reversible_jumps_recover_the_prior_over_masks_without_data():
     assert_chain_mean(torch.tensor(np.array(sizes)), weights @ expected)
 
 
-@pytest.mark.parametrize("dims", [1, 2])
+@pytest.mark.parametrize("dims", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_lmc_predicts_by_the_dense_conditional_and_finds_independence(dims, length):
     x, new = torch.rand(60, dims), torch.rand(3, dims)
     distance = torch.cdist(torch.cat([x, new]), torch.cat([x, new]))
@@ -150,7 +151,7 @@ def test_lmc_predicts_by_the_dense_conditional_and_finds_independence(dims, leng
     assert model.sample(2, new).shape == (2, 3, 3)
 
 
-@pytest.mark.parametrize("spectral_rows", [400, 0])
+@pytest.mark.parametrize("spectral_rows", [400, pytest.param(0, marks=pytest.mark.slow)])
 def test_cox_joint_distribution(spectral_rows, length, monkeypatch):
     counts = torch.zeros(3, 2)
     counts[1, 1] = math.nan
@@ -213,8 +214,8 @@ def golf_posterior(y, kernels, design, draws):
     [
         ("shared", "constant", "exact"),
         ("distinct", "column", "paper"),
-        ("distinct", "row", "exact"),
-        ("shared", "mixed", "paper"),
+        pytest.param("distinct", "row", "exact", marks=pytest.mark.slow),
+        pytest.param("shared", "mixed", "paper", marks=pytest.mark.slow),
     ],
 )
 def test_bayesian_golf_matches_its_exact_posterior(kernels, mean, gaps, length):
@@ -272,10 +273,11 @@ def test_column_mean_draws_follow_generalised_least_squares():
     [
         pytest.param([torch.arange(3.0)], {"components": 2}, False, marks=pytest.mark.slow),
         ([torch.arange(2.0)], {"components": 1}, True),
-        (
+        pytest.param(
             [torch.arange(2.0), None],
             {"components": 1, "cross_covariance": "wishart", "noise": "per_variable"},
             False,
+            marks=pytest.mark.slow,
         ),
     ],
 )
