@@ -130,7 +130,7 @@ def stations():
     ("data", "check"),
     [
         (sites, True),
-        pytest.param(stations, False, marks=pytest.mark.slow),
+        (stations, False),
         (tides, False),
         *(pytest.param(each, True, marks=pytest.mark.slow) for each in (table, stations)),
     ],
