@@ -1,6 +1,10 @@
-"""The public surface as plain data: names, arguments with their defaults, and flags."""
+"""The public surface as plain data: names, arguments with their defaults, and flags.
+
+``python -m tests.released`` prints it, to be kept as a release's file in ``fixtures``.
+"""
 
 import inspect
+import json
 from importlib import import_module
 
 from torch_golf.cli import main
@@ -15,6 +19,7 @@ MODULES = [
     ".models",
     ".filling",
     ".io",
+    ".botorch",
 ]
 
 
@@ -56,3 +61,8 @@ def surface():
                     "choices": list(info["type"].get("choices", [])),
                 }
     return found
+
+
+if __name__ == "__main__":
+    lines = (f"{json.dumps(path)}: {json.dumps(entry)}" for path, entry in surface().items())
+    print("{\n" + ",\n".join(lines) + "\n}")

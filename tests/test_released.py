@@ -1,7 +1,8 @@
-"""Programs written against a release keep working. `released.json` is its `surface()`; only add to it."""
+"""Programs written against a release keep working. Each release has its `surface()` in ``fixtures``."""
 
 import json
 from functools import cache, reduce
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -9,11 +10,16 @@ import pytest
 import torch_golf as tg
 from tests.released import arguments, surface
 
-RELEASED = json.loads((Path(__file__).parent / "fixtures" / "released.json").read_text())
+FILES = {"85cdaa6": "released.json", "d31d266": "released_d31d266.json"}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 current = cache(surface)
 # Defaults that are automatic choices, and now give a more accurate result.
 RETUNED = {"BCKL": {"chains", "samples"}, "CoxProcess": {"warmup", "samples"}}
+
+
+@pytest.fixture(params=FILES)
+def released(request):
+    return json.loads((Path(__file__).parent / "fixtures" / FILES[request.param]).read_text())
 
 
 def breaks(old, new):
@@ -36,9 +42,10 @@ def test_the_comparison_sees_each_kind_of_break():
         assert breaks(old, arguments(changed))
 
 
-def test_released_names_and_arguments_remain():
+def test_released_names_and_arguments_remain(released):
+    import_module("torch_golf.botorch")
     broken = {}
-    for path, old in RELEASED.items():
+    for path, old in released.items():
         if not path.startswith("torch-golf "):
             thing = reduce(getattr, path.split("."), tg)
             if retuned := RETUNED.get(path.removeprefix("models.")):
@@ -50,8 +57,8 @@ def test_released_names_and_arguments_remain():
 
 
 @pytest.mark.parametrize("command", ["fill", "validate"])
-def test_released_flags_remain(command):
-    flags = {path: old for path, old in RELEASED.items() if path.startswith(f"torch-golf {command} ")}
+def test_released_flags_remain(command, released):
+    flags = {path: old for path, old in released.items() if path.startswith(f"torch-golf {command} ")}
     assert len(flags) > 15
     for path, old in flags.items():
         new = current()[path]
