@@ -1,16 +1,16 @@
-"""The cases of the configs, and their saved results.
+"""The cases of the configs, and their results, which are committed in ``results``.
 
-A case names its function in ``run``. It may give ``published`` rows, a number of ``threads``, and a past
-``commit`` whose package it is to use. Its other keys are the function's arguments.
+A case names its function in ``run``. It may give ``published`` rows, a number of ``threads``, a past
+``commit`` whose package it is to use, and ``headline = true``. Its other keys are the function's arguments.
 """
 
 from __future__ import annotations
 
-import hashlib
 import inspect
 import json
 import platform
 import re
+import subprocess
 import time
 import tomllib
 from contextlib import suppress
@@ -26,7 +26,7 @@ from torch_golf.files import atomic
 from .measure import ROOT, isolated, package_at
 
 RESULTS = ROOT / "results"
-_NOT_ARGUMENTS = ("run", "published", "threads", "commit")
+_NOT_ARGUMENTS = ("run", "published", "threads", "commit", "headline")
 
 
 def _rows(run: Any, threads: int | None, arguments: dict[str, Any]) -> tuple[list[dict[str, Any]], int]:
@@ -34,10 +34,27 @@ def _rows(run: Any, threads: int | None, arguments: dict[str, Any]) -> tuple[lis
     return list(run(**arguments)), torch.get_num_threads()
 
 
-def _processor() -> str:
+def _machine() -> str:
     with suppress(OSError, IndexError):
-        return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+        return re.sub(r"[(]R[)]| Processor", "", name)
     return platform.processor()
+
+
+def _commit() -> str:
+    """Name the commit that is checked out. A plus sign marks changes to the code since."""
+
+    def git(*arguments: str) -> str:
+        return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True).stdout.strip()
+
+    changes = git("status", "--porcelain", "--", "torch_golf", "experiments", "configs")
+    return git("rev-parse", "--short=7", "HEAD") + ("+" if changes else "")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has neither NumPy's numbers nor NaN."""
+    value = value.item() if hasattr(value, "item") else value
+    return None if value != value else value
 
 
 @dataclass(frozen=True)
@@ -47,10 +64,27 @@ class Case:
     settings: dict[str, Any]
 
     @classmethod
-    def all_in(cls, config: Path) -> dict[str, Case]:
-        return {
-            name: cls(config.stem, name, each) for name, each in tomllib.loads(config.read_text()).items()
-        }
+    def every(cls) -> list[Case]:
+        return [
+            cls(config.stem, name, settings)
+            for config in sorted((ROOT / "configs").glob("*.toml"))
+            for name, settings in tomllib.loads(config.read_text()).items()
+        ]
+
+    @classmethod
+    def named(cls, name: str) -> list[Case]:
+        """Find the cases of ``config.case``, of a whole ``config``, of ``"headline"`` or of ``"all"``."""
+        found = [
+            case
+            for case in cls.every()
+            if name in (str(case), case.config, "all") or (name == "headline" and case.settings.get(name))
+        ]
+        if not found:
+            raise ValueError(f"There is no case {name!r}. There are: {', '.join(map(str, cls.every()))}.")
+        return found
+
+    def __str__(self) -> str:
+        return f"{self.config}.{self.name}"
 
     @property
     def function(self) -> Any:
@@ -63,32 +97,29 @@ class Case:
 
     @property
     def _file(self) -> Path:
-        return RESULTS / f"{self.config}.{self.name}.json"
-
-    @property
-    def _code(self) -> str:
-        sources = [path.read_bytes() for path in sorted((ROOT / "torch_golf").rglob("*.py"))]
-        return hashlib.sha256(repr((self.settings, sources)).encode()).hexdigest()
+        return RESULTS / f"{self}.json"
 
     @property
     def saved(self) -> dict[str, Any] | None:
-        return json.loads(self._file.read_text()) if self._file.exists() else None
+        return json.loads(self._file.read_bytes()) if self._file.exists() else None
 
-    @property
-    def is_current(self) -> bool:
-        return (self.saved or {}).get("code") == self._code
+    def save(self, result: dict[str, Any]) -> None:
+        """Write one row to a line, so that a rerun is easy to read in a diff."""
+        about = json.dumps({key: value for key, value in result.items() if key != "rows"})
+        rows = ",\n".join(json.dumps(row, ensure_ascii=False) for row in result["rows"])
+        with atomic(self._file) as draft:
+            draft.write_text(f'{about[:-1]}, "rows": [\n{rows}\n]}}\n', encoding="utf-8")
 
     def run(self, device: str = "cpu") -> dict[str, Any]:
-        """In a fresh process. Results on the CPU are saved."""
+        """Run it in a fresh process. Results on the CPU are saved, with their commit and machine."""
         arguments = {key: value for key, value in self.settings.items() if key not in _NOT_ARGUMENTS}
         arguments |= {"device": device} if self.takes_device else {}
-        code, function, began = self._code, self.function, time.perf_counter()
+        commit, function, began = _commit(), self.function, time.perf_counter()
         with package_at(self.settings.get("commit")):
             (rows, threads), peak = isolated(_rows, function, self.settings.get("threads"), arguments)
-        found = {"rows": rows, "seconds": time.perf_counter() - began, "peak": peak, "code": code}
-        found |= {"threads": threads, "processor": _processor()}
+        result = {"commit": self.settings.get("commit", commit), "machine": _machine(), "threads": threads}
+        result |= {"seconds": round(time.perf_counter() - began), "peak GB": round(peak, 2)}
+        result["rows"] = [{column: _plain(value) for column, value in row.items()} for row in rows]
         if device == "cpu":
-            RESULTS.mkdir(exist_ok=True)
-            with atomic(self._file) as draft:
-                draft.write_text(json.dumps(found, default=lambda value: value.item()))
-        return found
+            self.save(result)
+        return result

@@ -11,10 +11,15 @@ import torch_golf as tg
 from .measure import clouds, timed
 
 
-def main() -> None:
+def scene() -> tuple[xr.DataArray, xr.DataArray]:
+    """The grid under its clouds, and the whole of it."""
     with cbook.get_sample_data("jacksboro_fault_dem.npz") as sample:
         truth = xr.DataArray(sample["elevation"].astype(float), dims=("row", "column"), attrs={"units": "m"})
-    cloudy = truth.where(~clouds(truth.shape, 0.25, 8))
+    return truth.where(~clouds(truth.shape, 0.25, 8)), truth
+
+
+def main() -> None:
+    cloudy, truth = scene()
     result, seconds = timed(tg.fill, cloudy, progress=None)
     print(result)
     print(

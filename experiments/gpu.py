@@ -1,102 +1,185 @@
-"""``make gpu-check``: the device tests on CUDA, then timings beside our CPU engine and stock GPyTorch."""
+"""The GPU check. It installs nothing, needs no library for files, and prints and saves each row as it comes.
+
+With no GPU it rehearses on the simulated device, at small sizes. That shows that the check runs, and says
+nothing about any GPU.
+"""
 
 from __future__ import annotations
 
-import copy
+import json
+import os
 import subprocess
 import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
-import gpytorch
-import pandas as pd
+import click
+import numpy as np
 import torch
 
-import torch_golf as tg
+from torch_golf.files import atomic
 
-from .measure import Rows, warm_seconds
+from . import data, demo
+from .gpu_work import PROBLEMS, SMALL_PROBLEMS, bandwidth, fills, timings, training_step
+from .measure import ROOT, Rows
 
-CASES = [("series", 4096, 1), ("series", 10**6, 1), ("series", 4096, 4), ("series", 10**4, 500)]
-CASES += [("coregionalization", 4096, 3), ("coregionalization", 10**5, 3)]
-_STOCK_CELLS = 20_000  # its matrices take the square of this
-
-
-class _Forward:
-    def forward(self: Any, x: torch.Tensor) -> Any:
-        laws = gpytorch.distributions
-        tasks = isinstance(self.likelihood, gpytorch.likelihoods.MultitaskGaussianLikelihood)
-        law = laws.MultitaskMultivariateNormal if tasks else laws.MultivariateNormal
-        return law(torch.zeros_like(self.train_targets), self.kernel(x))
+STAGES = ("step", "timings", "fill", "tests", "oracles")
+# The folders with tests that take a device and compare it with dense algebra. None needs a library for files.
+_ORACLE_FOLDERS = ("linalg", "statespace", "fields", "kernels", "gp", "distributions", "models")
+_MOST_WORKERS = 8  # each has a CUDA context of its own
+_REHEARSED_SIDE = 24
 
 
-class _Ours(_Forward, tg.ExactGP):
-    pass
+@dataclass(frozen=True)
+class Check:
+    """The stages, on a GPU or on the simulated device, whose ``counts`` are then given."""
+
+    device: torch.device
+    counts: Any
+    scene: Path | None
+    folder: Path
+    seconds: float
+
+    @property
+    def is_rehearsal(self) -> bool:
+        return self.counts is not None
+
+    @cached_property
+    def _speed(self) -> float:
+        return bandwidth(self.device, 2**20 if self.is_rehearsal else 2**31)
+
+    def _with_fused_kernels(self) -> Any:
+        if not self.is_rehearsal:
+            return nullcontext()
+        from tests.devices.simulator import interpreted_kernels
+
+        return interpreted_kernels(self.counts)
+
+    def step(self) -> Rows:
+        with self._with_fused_kernels():
+            yield from training_step(self.device, 30 if self.is_rehearsal else 10_000)
+
+    def timings(self) -> Rows:
+        yield {"memory bandwidth, GB/s": self._speed / 1e9}
+        problems, repeats = (SMALL_PROBLEMS, 1) if self.is_rehearsal else (PROBLEMS, 5)
+        with self._with_fused_kernels():
+            yield from timings(self.device, problems, self._speed, repeats)
+
+    def fill(self) -> Rows:
+        """The rehearsal takes the scan, since Triton's interpreter would need hours for a whole fill."""
+        if self.scene is None:
+            cloudy, truth = (each.values for each in demo.scene())
+        else:
+            with np.load(self.scene) as arrays:
+                cloudy, truth = arrays["cloudy"], arrays["truth"]
+        if self.is_rehearsal:
+            step = -(-min(cloudy.shape) // _REHEARSED_SIDE)
+            cloudy, truth = cloudy[::step, ::step], truth[::step, ::step]
+        yield {"scene": "the demo's" if self.scene is None else self.scene.name, "shape": cloudy.shape}
+        yield from fills(self.device, cloudy, truth, self._speed, brief=self.is_rehearsal)
+
+    def tests(self) -> Rows:
+        # These two run the check itself, and compile ahead of time: neither uses the device.
+        yield self._pytest("tests", "tests/devices", "-k", "not test_gpu_check and not real_gpus")
+
+    def oracles(self) -> Rows:
+        wanted = "cpu" if self.is_rehearsal else "cuda"
+        yield self._pytest("oracles", *(f"tests/{name}" for name in _ORACLE_FOLDERS), "-k", wanted)
+
+    def _pytest(self, stage: str, *selection: str) -> dict[str, Any]:
+        """Each test's outcome is printed, and appended to a file, as soon as it is known."""
+        command = [sys.executable, "-m", "pytest", "-v", "--tb=short", "-p", "no:cacheprovider", *selection]
+        if find_spec("xdist") is not None:
+            command += ["-n", str(min(os.cpu_count() or 1, _MOST_WORKERS)), "--dist", "worksteal"]
+        command += [f"--outcomes={self.folder.resolve() / f'{stage}.outcomes.jsonl'}"]
+        status = subprocess.run(command, cwd=ROOT, check=False, timeout=self.seconds).returncode
+        return {"exit status": status} | ({"error": "Some tests failed; see above."} if status else {})
+
+    def run(self, stage: str) -> bool:
+        """Run a stage, and tell whether all went well. A failure is only one more row."""
+        click.echo(f"\n== {stage}")
+        began, rows = time.monotonic(), []
+
+        def keep(row: dict[str, Any]) -> None:
+            rows.append(row)
+            click.echo("; ".join(f"{name}: {_shown(value)}" for name, value in row.items() if value != ""))
+            with atomic(self.folder / f"{stage}.json") as draft:
+                draft.write_text(json.dumps(rows, indent=1))
+
+        try:
+            keep(self._machine())
+            for row in getattr(self, stage)():
+                keep(row)
+                if time.monotonic() - began > self.seconds:
+                    raise TimeoutError(f"The stage was stopped after {self.seconds:g} s.")
+        except Exception as error:
+            traceback.print_exc()
+            keep({"error": f"{type(error).__name__}: {error}"})
+        keep({"stage, s": time.monotonic() - began})
+        return not any("error" in row for row in rows)
+
+    def _machine(self) -> dict[str, Any]:
+        card = "none: a rehearsal" if self.is_rehearsal else torch.cuda.get_device_name(self.device)
+        return {"GPU": card, "torch": str(torch.__version__), "CPU threads": torch.get_num_threads()}
 
 
-class _Stock(_Forward, gpytorch.models.ExactGP):
-    pass
+def _shown(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def _model(kind: str, x: torch.Tensor, y: torch.Tensor, engine: str | None) -> Any:
-    """``y`` is ``[n, width]``. With no engine, the model is GPyTorch's own."""
-    width, stock = y.shape[1], gpytorch.kernels
-    batch = torch.Size([width if kind == "series" else 2])
-    latents = tg.kernels.StateSpaceMaternKernel(2.5, engine=engine or "auto", batch_shape=batch)
-    if kind == "series":
-        y, likelihood = y.T, gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch)
-        kernel = latents if engine else stock.MaternKernel(batch_shape=batch)
-    else:
-        likelihood, peers = (
-            gpytorch.likelihoods.MultitaskGaussianLikelihood(width),
-            [stock.MaternKernel() for _ in range(2)],
-        )
-        kernel = (
-            tg.kernels.CoregionalizationKernel(latents, width) if engine else stock.LCMKernel(peers, width)
-        )
-    model = (_Ours if engine else _Stock)(x, y, likelihood)
-    model.kernel = kernel
-    return model.double()
+@contextmanager
+def _device() -> Iterator[tuple[torch.device, Any]]:
+    if torch.cuda.is_available():
+        yield torch.device("cuda", 0), None
+        return
+    click.echo(f"torch {torch.__version__} finds no GPU. This is a rehearsal, on a simulated device.")
+    from tests.devices.simulator import DEVICE, second_device
+
+    with second_device() as counts:
+        yield DEVICE, counts
 
 
-def _step(model: Any) -> torch.Tensor:
-    objective = (
-        tg.ExactMarginalLogLikelihood
-        if isinstance(model, _Ours)
-        else gpytorch.mlls.ExactMarginalLogLikelihood
-    )
-    model.zero_grad()
-    loss = objective(model.likelihood, model)(model(*model.train_inputs), model.train_targets).sum()
-    loss.backward()
-    return torch.cat([loss.detach()[None], *(each.grad.flatten() for each in model.parameters())]).cpu()
+def _save_heaton(path: Path) -> None:
+    cloudy, truth = data.heaton()
+    with atomic(path) as draft, draft.open("wb") as stream:
+        np.savez_compressed(stream, cloudy=cloudy.values, truth=truth.values)
 
 
-def timings(device: str, cases: list[tuple[str, int, int]], repeats: int = 5) -> Rows:
-    """Milliseconds for one loss and gradient in float64, and the largest difference from the CPU's."""
-    for kind, n, width in cases:
-        generator = torch.Generator().manual_seed(0)
-        x = n / 10 * torch.rand(n, 1, generator=generator, dtype=torch.float64).sort(0).values
-        y = x.sin() + 0.3 * torch.randn(n, width, generator=generator, dtype=torch.float64)
-        host = _model(kind, x, y, "auto")
-        models = {
-            "CPU": host,
-            "device": copy.deepcopy(host).to(device),
-            "plain scan": _model(kind, x, y, "scan").to(device),
-        }
-        if n * width <= _STOCK_CELLS:
-            models["GPyTorch, estimated"] = _model(kind, x, y, None).to(device)
-        row = {"kernel": kind, "points": n, "outputs": width}
-        row |= {name: 1e3 * warm_seconds(_step, model, repeats=repeats) for name, model in models.items()}
-        yield row | {"difference": float((_step(models["device"]) - _step(host)).abs().max())}
-
-
-def main() -> None:
-    if not torch.cuda.is_available():
-        sys.exit(f"There is no GPU that torch {torch.__version__} can use here, so nothing was checked.")
-    failed = subprocess.run([sys.executable, "-m", "pytest", "-q", "-k", "cuda"], check=False).returncode
-    print(f"\n{torch.cuda.get_device_name()}, torch {torch.__version__}. {timings.__doc__}")
-    print(
-        pd.DataFrame(timings("cuda", CASES)).to_string(index=False, na_rep="", float_format="{:.3g}".format)
-    )
-    sys.exit("Some device tests failed; see above." if failed else 0)
+@click.command()
+@click.argument("stages", nargs=-1, type=click.Choice(STAGES))
+@click.option(
+    "--scene",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="An NPZ file with arrays `cloudy` and `truth`, to fill in place of the demo's scene.",
+)
+@click.option(
+    "--save-heaton",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Only write Heaton's scene to this NPZ file, to take to a machine with no network.",
+)
+@click.option(
+    "--out", type=click.Path(file_okay=False, path_type=Path), default="gpu-check", show_default=True
+)
+@click.option("--seconds", default=450.0, show_default=True, help="Stop a stage that has taken this long.")
+def main(
+    stages: tuple[str, ...], scene: Path | None, save_heaton: Path | None, out: Path, seconds: float
+) -> None:
+    """Run these STAGES, or all of them, in turn. Each saves its rows in the folder --out."""
+    if save_heaton is not None:
+        return _save_heaton(save_heaton)
+    out.mkdir(parents=True, exist_ok=True)
+    with _device() as (device, counts):
+        check = Check(device, counts, scene, out, seconds)
+        failed = [stage for stage in stages or STAGES if not check.run(stage)]
+    if failed:
+        raise click.ClickException(f"These stages failed: {', '.join(failed)}. Their rows are in {out}.")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import multiprocessing
-import resource
 import subprocess
 import sys
 import tarfile
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 from scipy import ndimage
 
@@ -31,6 +31,10 @@ def _peak() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource  # Windows has none
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 

@@ -1,4 +1,4 @@
-"""Reruns the cases that the manual shows, and rewrites its tables.
+"""Rewrites the manual's tables from the saved results.
 
 A table stands between ``<!-- config.case -->`` and ``<!-- end -->``. The first comment may name several
 cases, whose rows then share the table, and after a colon the columns to show.
@@ -9,11 +9,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
-
-import click
 
 from torch_golf.files import atomic
 
@@ -26,8 +23,7 @@ _ROUGH = re.compile(r"second|cpu|\b(ms|s|ns|GB)\b|ratio|times|cover|ess|GFLOP", 
 
 
 def cases_of(names: str) -> list[Case]:
-    pairs = (name.split(".") for name in names.split())
-    return [Case.all_in(ROOT / "configs" / f"{config}.toml")[name] for config, name in pairs]
+    return [case for name in names.split() for case in Case.named(name)]
 
 
 def _cell(column: str, value: Any) -> str:
@@ -53,15 +49,14 @@ def _published(cases: list[Case]) -> Iterator[str]:
 
 def _machine(saved: dict[str, Any]) -> str:
     threads = "one thread" if saved["threads"] == 1 else f"{saved['threads']} threads"
-    return f"{threads} ({re.sub(r'[(]R[)]| Processor', '', saved['processor'])})"
+    return f"{threads} ({saved['machine']}) at {saved['commit']}"
 
 
 def _block(found: re.Match[str], with_method: bool) -> str:
     cases, columns = cases_of(found[2]), found[3] and found[3].split(", ")
     saved = [case.saved for case in cases]
     if not all(saved):
-        click.echo(f"{found[2]} has no saved result, so its table is left as it is.")
-        return found[0]
+        raise ValueError(f"{found[2]} has no saved result. Run: python -m experiments {found[2]}")
     rows = [
         {"run": case.name} | row if len(cases) > 1 else row
         for case, each in zip(cases, saved, strict=True)
@@ -75,33 +70,14 @@ def _block(found: re.Match[str], with_method: bool) -> str:
     return f"{found[1]}\n{text}\n{found[4]}"
 
 
-def rewrite(page: Path, with_method: bool = True) -> None:
-    text = TABLE.sub(lambda found: _block(found, with_method), page.read_text())
-    with atomic(page) as draft:
-        draft.write_text(text)
+def rewritten(page: Path) -> str:
+    """The page's text with its tables up to date. The README leaves the methods to the manual."""
+    with_method = page.name != "README.md"
+    return TABLE.sub(lambda found: _block(found, with_method), page.read_text(encoding="utf-8"))
 
 
-def _run(case: Case) -> None:
-    click.echo(f"Running {case.config}.{case.name}")
-    case.run()
-
-
-@click.command()
-@click.option("--saved", is_flag=True, help="Run nothing, and show whatever results are saved.")
-def main(saved: bool) -> None:
-    """Run each case that has no result from today's package, then rewrite the tables."""
-    shown = [
-        case for page in PAGES for found in TABLE.finditer(page.read_text()) for case in cases_of(found[2])
-    ]
-    due = {(case.config, case.name): case for case in shown if not (saved or case.is_current)}.values()
-    paired = [case for case in due if case.settings.get("threads") == 1 and "commit" not in case.settings]
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(_run, paired))
-    for case in (case for case in due if case not in paired):
-        _run(case)
+def rewrite_pages() -> None:
     for page in PAGES:
-        rewrite(page, page.name != "README.md")
-
-
-if __name__ == "__main__":
-    main()
+        text = rewritten(page)
+        with atomic(page) as draft:
+            draft.write_text(text, encoding="utf-8")

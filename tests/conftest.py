@@ -1,5 +1,7 @@
+import json
 import os
 from contextlib import nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,25 @@ DATA = Path(os.environ.get("TORCH_GOLF_DATA", Path(__file__).parents[2] / "share
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the default torch device of every test")
+    parser.addoption("--outcomes", type=Path, help="a file to append each test's outcome to, as it comes")
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A run that is cut short prints no summary, so this keeps what it had found."""
+
+    path: Path
+
+    def pytest_runtest_logreport(self, report):
+        if report.when == "call" or report.failed:
+            row = {"test": report.nodeid, "outcome": report.outcome, "seconds": report.duration}
+            with self.path.open("a") as stream:
+                print(json.dumps(row | {"details": report.longreprtext}), file=stream)
+
+
+def pytest_configure(config):
+    if config.getoption("--outcomes") and "PYTEST_XDIST_WORKER" not in os.environ:
+        config.pluginmanager.register(Outcomes(config.getoption("--outcomes")))
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])

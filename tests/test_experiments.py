@@ -63,22 +63,32 @@ def test_a_failed_download_says_why_and_leaves_nothing(name, error, message, fol
     assert not folder.exists()
 
 
-def test_every_table_names_cases_and_every_case_has_a_table():
+def test_every_table_names_cases_and_every_case_has_a_table_and_a_result():
     found = (each[2] for page in report.PAGES for each in report.TABLE.finditer(page.read_text()))
-    shown = {(case.config, case.name) for names in found for case in report.cases_of(names)}
-    configs = (report.ROOT / "configs").glob("*.toml")
-    assert shown == {(path.stem, name) for path in configs for name in cases.Case.all_in(path)}
+    shown = {str(case) for names in found for case in report.cases_of(names)}
+    assert shown == set(map(str, cases.Case.every())) == {path.stem for path in cases.RESULTS.iterdir()}
+
+
+@pytest.mark.parametrize("page", report.PAGES, ids=lambda page: page.name)
+def test_the_tables_show_the_committed_results(page):
+    assert report.rewritten(page) == page.read_text()
 
 
 def test_a_table_is_rewritten_from_its_saved_rows(tmp_path, monkeypatch):
-    rows = [
-        {"seed": 0, "rmse": 1.23456, "seconds": 1234.5},
-        {"seed": 1, "rmse": float("nan"), "seconds": 7.891},
-    ]
-    monkeypatch.setattr(cases.Case, "saved", {"rows": rows, "threads": 2, "processor": "abacus"})
+    rows = [{"seed": 0, "rmse": 1.23456, "seconds": 1234.5}, {"seed": 1, "rmse": None, "seconds": 7.891}]
+    monkeypatch.setattr(cases, "RESULTS", tmp_path)
+    (case,) = cases.Case.named("heaton.default")
+    case.save({"commit": "abc1234", "machine": "abacus", "threads": 2, "rows": rows})
     page = tmp_path / "page.md"
     page.write_text("Before.\n<!-- heaton.default: rmse, seconds -->\n| stale |\n<!-- end -->\nAfter.\n")
-    report.rewrite(page)
-    text = page.read_text()
-    assert "| rmse | seconds |\n| --- | --- |\n| 1.235 | 1,234 |\n|  | 7.89 |\n" in text and "abacus" in text
+    text = report.rewritten(page)
+    assert "| rmse | seconds |\n| --- | --- |\n| 1.235 | 1,234 |\n|  | 7.89 |\n" in text
+    assert "2 threads (abacus) at abc1234" in text
     assert text.startswith("Before.") and text.endswith("<!-- end -->\nAfter.\n") and "stale" not in text
+
+
+def test_cases_are_found_by_name():
+    assert list(map(str, cases.Case.named("noaa"))) == ["noaa.default", "noaa.mcmc"]
+    assert "scoreboard.suite" in map(str, cases.Case.named("headline"))
+    with pytest.raises(ValueError, match="no case 'noah'.*noaa.mcmc"):
+        cases.Case.named("noah")

@@ -1,14 +1,19 @@
-"""Tests here run on a simulated device, and on CUDA too where there is one."""
+"""Tests here run on CUDA where there is a GPU, and else on a simulated device. No process has both."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import pytest
 import torch
 
-from tests.devices.simulator import DEVICE, Counts, second_device
-from torch_golf.statespace import choice
 from torch_golf.statespace.fused import engine, launch
+
+HAS_GPU = torch.cuda.is_available()
+CAN_SIMULATE = not HAS_GPU and torch.__version__ >= "2.10"
+if CAN_SIMULATE:
+    from tests.devices import simulator
 
 
 @dataclass
@@ -16,7 +21,7 @@ class Accelerator:
     """Only the simulator has ``counts``, and draws the same random numbers as the CPU."""
 
     device: torch.device
-    counts: Counts | None
+    counts: Any
 
     def restart(self):
         if self.counts is not None:
@@ -33,13 +38,23 @@ class Accelerator:
             assert not over, self.counts.places.most_common(8)
 
 
-@pytest.fixture(params=["simulated", *(["cuda"] if torch.cuda.is_available() else [])])
-def accelerator(request):
-    if request.param == "cuda":
+@pytest.fixture(params=["cuda" if HAS_GPU else "simulated"])
+def accelerator():
+    if HAS_GPU:
         yield Accelerator(torch.device("cuda", 0), None)
         return
-    with second_device() as counts:
-        yield Accelerator(DEVICE, counts)
+    if not CAN_SIMULATE:
+        pytest.skip("The simulated device needs torch 2.10")
+    with simulator.second_device() as counts:
+        yield Accelerator(simulator.DEVICE, counts)
+
+
+@pytest.fixture
+def simulated(accelerator):
+    """The simulator itself, for the tests that change its rules."""
+    if HAS_GPU:
+        pytest.skip("The simulator cannot share a process with CUDA")
+    return simulator
 
 
 def _forget_kernels():
@@ -49,22 +64,14 @@ def _forget_kernels():
 
 
 @pytest.fixture
-def fused(accelerator, monkeypatch):
+def fused(accelerator):
     """The device takes the fused engine, and may not fall back. The simulator's is interpreted."""
     pytest.importorskip("triton", reason="Triton has no build for this platform")
-    real = launch.launch
-
-    def interpreted(recursion, lanes, arrays, integers):
-        accelerator.counts.launches += 1
-        with torch.utils._python_dispatch._disable_current_modes():
-            real(recursion, lanes, [each.host for each in arrays], integers)
-
-    if accelerator.counts is not None:
-        monkeypatch.setenv("TRITON_INTERPRET", "1")
-        monkeypatch.setattr(choice, "FUSED_DEVICES", (DEVICE.type,))
-        monkeypatch.setattr(launch, "launch", interpreted)
     _forget_kernels()
-    with warnings.catch_warnings():
+    with (
+        nullcontext() if HAS_GPU else simulator.interpreted_kernels(accelerator.counts),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("error", "On a small trial")
         yield accelerator
     _forget_kernels()

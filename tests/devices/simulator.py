@@ -5,12 +5,17 @@
 
 Tensors report ``sim:0`` and compute on CPU storage. As on CUDA, it is an error to mix them with CPU
 tensors that have dimensions, to call ``numpy()``, or to draw with the other device's generator.
-Import this before the process's first backward pass, when autograd counts the devices. It says
-nothing about speed, and code that tests ``is_cuda`` takes its other branch.
+They round float32 products to TF32 when CUDA would. The simulator says nothing about speed, and code
+that tests ``is_cuda`` takes its other branch.
+
+Importing this makes it torch's accelerator for the rest of the process, which breaks every backward pass
+on CUDA. So it refuses to load beside a GPU. Import it before the process's first backward pass, when
+autograd counts the devices.
 """
 
 from __future__ import annotations
 
+import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -26,6 +31,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
+from torch_golf.statespace import choice
+from torch_golf.statespace.fused import launch
+
 
 class _Backend(_DummyBackendModule):
     """Once registered it is the process's accelerator, which `fork_rng` and `checkpoint` ask in any test."""
@@ -40,6 +48,8 @@ class _Backend(_DummyBackendModule):
         return [torch.float16, torch.bfloat16]
 
 
+if torch.cuda.is_available():
+    raise ImportError("The simulator would break CUDA. To use it, hide the GPUs: CUDA_VISIBLE_DEVICES=''.")
 _setup_privateuseone_for_python_backend("sim", _Backend())
 DEVICE = torch.device("sim", 0)
 
@@ -49,6 +59,7 @@ _FREE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided
 _WAITING = {"_local_scalar_dense", "equal", "allclose", "nonzero", "masked_select", "bincount"}
 _WAITING |= {"_unique2", "unique_dim", "unique_consecutive", "repeat_interleave"}
 _WAITING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}  # these read a status code
+_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm"}
 _GENERATORS: WeakValueDictionary[int, Any] = WeakValueDictionary()  # by address: dispatch rewraps them
 
 
@@ -140,6 +151,13 @@ def _check(name: str, args: Any, leaves: list[Any], on_device: bool) -> None:
             raise RuntimeError(f"Expected all tensors to be on the same device in {name}: {DEVICE} and cpu.")
 
 
+def _as_tf32(tensor: Tensor) -> Tensor:
+    """It keeps 10 of float32's 23 bits."""
+    if tensor.dtype != torch.float32 or tensor.layout != torch.strided:
+        return tensor
+    return ((tensor.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
+
+
 def _run(func: Any, args: Any, kwargs: dict[str, Any], counts: Counts) -> Any:
     name, leaves = func.overloadpacket.__name__, list[Any]()
     _mapped(leaves.append, (args, *kwargs.values()), object)
@@ -162,7 +180,10 @@ def _run(func: Any, args: Any, kwargs: dict[str, Any], counts: Counts) -> Any:
     options = {key: "cpu" if key == "device" else _mapped(_HOST, value) for key, value in kwargs.items()}
     if name == "_to_copy":  # a sparse tensor's wrapper reports a strided layout
         options.pop("layout", None)
-    result = func(*_mapped(_HOST, args), **options)
+    hosts = _mapped(_HOST, args)
+    if name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        hosts = (*hosts[:-2], *map(_as_tf32, hosts[-2:]))
+    result = func(*hosts, **options)
 
     def wrap(host: Tensor) -> Tensor:
         if id(host) not in given or not func._schema.is_mutable:
@@ -213,3 +234,25 @@ def second_device() -> Iterator[Counts]:
             yield counts
     finally:
         library._destroy()
+
+
+@contextmanager
+def interpreted_kernels(counts: Counts) -> Iterator[None]:
+    """Let the device take the fused engine, whose kernels then run in Triton's interpreter."""
+    real = launch.launch
+
+    def interpreted(recursion: Any, lanes: int, arrays: Any, integers: Any) -> None:
+        counts.launches += 1
+        # Triton 3.6's interpreter turns integer arguments into arrays that NumPy 2.4 refuses as loop bounds.
+        bounds = [triton.language.constexpr(each) for each in integers]
+        with _disable_current_modes():
+            real(recursion, lanes, [each.host for each in arrays], bounds)
+
+    with (
+        patch.dict(os.environ, TRITON_INTERPRET="1"),
+        patch.object(choice, "FUSED_DEVICES", (DEVICE.type,)),
+        patch.object(launch, "launch", interpreted),
+    ):
+        import triton
+
+        yield

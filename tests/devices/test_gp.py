@@ -82,7 +82,7 @@ def test_a_fused_step_takes_few_launches_at_any_length(name, fused):
         fused.restart()
         found = loss_and_gradient(there)
         if n > 30:
-            fused.within(launches=200, synchronisations=10, bytes_to_host=200)
+            fused.within(launches=200, synchronisations=10, bytes_to_host=200, uploads=0)
             launches.append(fused.counts and fused.counts.launches)
         agree(found, loss_and_gradient(model), fused.device)
     assert launches[0] == launches[1]

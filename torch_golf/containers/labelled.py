@@ -156,11 +156,17 @@ def unlabel(data: Any) -> Labelled:
         tensor = data.detach().cpu()
         values = _as_float((tensor.double() if tensor.is_floating_point() else tensor).numpy())
 
-        def wrap(new: np.ndarray, as_data: bool) -> Any:
-            keep = data.is_floating_point() and new.dtype.kind == "f"
-            return torch.from_numpy(np.ascontiguousarray(new)).to(data.device, data.dtype if keep else None)
+        from ..linalg.devices import has_float64
 
-        return Labelled(values, (Axis(None),) * data.dim(), wrap, data, data.device)
+        can_compute = has_float64(data.device)
+        widest = torch.float64 if can_compute else torch.float32
+        dtype = data.dtype if data.is_floating_point() else widest
+
+        def wrap(new: np.ndarray, as_data: bool) -> Any:
+            wrapped = torch.from_numpy(np.ascontiguousarray(new))
+            return (wrapped.to(dtype) if wrapped.is_floating_point() else wrapped).to(data.device)
+
+        return Labelled(values, (Axis(None),) * data.dim(), wrap, data, data.device if can_compute else "cpu")
     array = np.asanyarray(data)
     finish = np.ma.masked_invalid if np.ma.isMaskedArray(array) else np.asarray
     values = np.asarray(np.ma.filled(_as_float(array), np.nan))

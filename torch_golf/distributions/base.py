@@ -11,6 +11,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..linalg.devices import needing_float64
 from ..linalg.tracking import is_readable
 from ..operators.core import StructuredOperator, condition
 from .gap_support import GapSupport
@@ -90,13 +91,13 @@ class FromOperator(Gaussian):
     def log_prob(self, value: Tensor) -> Tensor:
         """Entries that are NaN are integrated out."""
         centred, observed = (part.flatten(-len(self.event_shape)) for part in self._centred(value))
-        if not self.covariance.batch_shape and is_readable(observed) and bool(observed.all()):
-            # Many values, one factorisation.
-            density = condition(self.covariance).log_likelihood(centred.reshape(-1, centred.shape[-1]).T)
-        else:
-            density = condition(self._batched(centred.shape[:-1]), observed).log_likelihood(
-                centred[..., None]
-            )
+        with needing_float64(value.device):
+            if not self.covariance.batch_shape and is_readable(observed) and bool(observed.all()):
+                # Many values, one factorisation.
+                density = condition(self.covariance).log_likelihood(centred.reshape(-1, centred.shape[-1]).T)
+            else:
+                route = condition(self._batched(centred.shape[:-1]), observed)
+                density = route.log_likelihood(centred[..., None])
         return density.reshape(centred.shape[:-1])
 
 

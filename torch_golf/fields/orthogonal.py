@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..linalg.devices import rounds_float32_products
 from ..linalg.kronecker import kron, kron_matmul
 from ..linalg.random import normal
 from ..linalg.tracking import is_tracked
@@ -87,6 +88,8 @@ class OrthogonalField:
     def single(self) -> OrthogonalField | None:
         """A float32 copy for inner iterations, where that is faster."""
         if not isinstance(self.latents, StateSpace) or self.noise.dtype != torch.float64:
+            return None
+        if rounds_float32_products(self.noise.device):
             return None
         variances = self.latents.parameters[1].sum(1)
         if self.noise + variances.min() * (not self._spare) < _SINGLE_CONDITION * variances.mean():

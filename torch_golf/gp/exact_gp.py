@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from ..fields.routes.neighbours import NeighbourRoute
 from ..kernels.algebra import composing, evaluated, structured
+from ..linalg.devices import needing_float64
 from ..linalg.tracking import exactly_joined, is_recording, is_tracked, is_transforming
 from ..operators.core import StructuredOperator
 from ..operators.core.submatrix import SubmatrixLinearOperator
@@ -110,6 +112,10 @@ class ExactGP(gpytorch.models.ExactGP):
         return kept
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
+        with needing_float64(args[0].device) if args else nullcontext():
+            return self._prior_or_posterior(*args, **kwargs)
+
+    def _prior_or_posterior(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
         if (
             self.training
             or settings.prior_mode.on()

@@ -18,6 +18,7 @@ from ..fields.routes.orthogonal import CompletingRoute
 from ..fields.routes.wrapping import TwinnedRoute
 from ..kernels.algebra import evaluated, structured
 from ..kernels.mixing import MixedTraceTerm
+from ..linalg.devices import needing_float64
 from ..linalg.tracking import is_readable
 from ..operators.core import condition, warn_dense
 from ..operators.core.conditioning import holds_structure
@@ -128,6 +129,12 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     ) -> Tensor:
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError("The model must return a gpytorch MultivariateNormal.")
+        with needing_float64(target.device):
+            return self._per_target(function_dist, target, *params, **kwargs)
+
+    def _per_target(
+        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
         _, route, residual, _ = training_problem(
             self.likelihood, function_dist, target, getattr(self.model, "route", "auto"), *params, **kwargs
         )

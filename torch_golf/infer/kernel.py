@@ -13,6 +13,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..linalg.random import seeded_global_stream
+
 Values = dict[str, Tensor]
 
 _START_ATTEMPTS = 100
@@ -76,10 +78,7 @@ class SiteKernel(MCMCKernel):
     def _prior_draw(self, given: Values) -> dict[str, Any]:
         if self.generator is None:
             return self._run(poutine.condition(self.model, given))
-        with torch.random.fork_rng():  # Pyro's distributions take no generator
-            torch.manual_seed(
-                int(torch.randint(2**62, (), generator=self.generator, device=self.generator.device))
-            )
+        with seeded_global_stream(self.generator):
             return self._run(poutine.condition(self.model, given))
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.random import uniform
+
 Uniform = Callable[[], float]
 Density = Callable[[Tensor], Tensor]  # a log density, up to a constant
 
@@ -117,7 +119,4 @@ def elliptical_angle(
 
 def accept(log_ratio: Tensor, generator: torch.Generator | None) -> Tensor:
     """Metropolis decisions; NaN is a rejection."""
-    return (
-        torch.rand(log_ratio.shape, generator=generator, dtype=log_ratio.dtype, device=log_ratio.device).log()
-        < log_ratio
-    )
+    return uniform(log_ratio.shape, log_ratio, generator).log() < log_ratio

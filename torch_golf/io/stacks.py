@@ -11,7 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -75,6 +74,8 @@ def _grid_times(
         for each, source in zip(arrays, sources, strict=True)
     ]
     known = [each for each in own if each is not None]
+    import cftime  # it comes with netCDF4, which tables do without
+
     if len(known) == len(own):
         _, units, calendar = known[0]
         same = all(each[1] == units for each in known)

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
+from .devices import is_capturing
+
 
 def is_recording() -> bool:
     """Under ``torch.compile`` or ``torch.jit.trace``, a decision taken on values would be baked in."""
@@ -28,7 +30,7 @@ def _layers(tensor: Tensor) -> list[Tensor]:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on its values, at the price of waiting for its device."""
-    if is_recording() or tensor.is_meta:
+    if is_recording() or tensor.is_meta or is_capturing(tensor):
         return False
     return not any(map(_functorch.is_batchedtensor, _layers(tensor)))
 

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.devices import needing_float64
+
 
 def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
     """A float64 copy, on the device of ``like``."""
@@ -24,7 +26,9 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
     elif values.is_complex():
         raise TypeError(f"{name} must hold real numbers; fill the real and imaginary parts separately.")
     values = values.clone() if values.is_inference() else values
-    return values.detach().to(dtype=torch.float64, device=None if like is None else like.device)
+    values = values.detach().to(values.device if like is None else like.device)
+    with needing_float64(values.device):
+        return values.double()
 
 
 def as_coordinates(values: Any, name: str, size: int | None, like: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import records
 from ..files import PathLike
+from ..linalg.devices import needing_float64
 from ..tensor_files import FORMAT_VERSION, prefixed, read_tensors, under, write_tensors
 from .data import Data
 
@@ -84,7 +85,8 @@ class Saved:
     @classmethod
     def read(cls, path: PathLike, device: torch.device | str, kernel: Any) -> Saved:
         tensors, header = read_tensors(path, "model")
-        tensors = {name: value.to(device) for name, value in tensors.items()}
+        with needing_float64(torch.device(device)):
+            tensors = {name: value.to(device) for name, value in tensors.items()}
         options = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in header["options"].items()

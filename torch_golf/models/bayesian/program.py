@@ -19,7 +19,7 @@ from torch.nn.functional import logsigmoid
 
 from ...infer import Gibbs
 from ...infer.tuning import State
-from ...linalg.random import Seed, as_generator
+from ...linalg.random import Seed, as_generator, seeded_global_stream
 from ..data import as_tensor
 from .laws import Gappy
 
@@ -51,8 +51,7 @@ class Site:
         return (entry.log() if self.log else entry).reshape(self.shape or entry.shape)
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        with torch.random.fork_rng():  # Pyro's distributions take no generator
-            torch.manual_seed(int(torch.randint(2**62, (), generator=generator, device=generator.device)))
+        with seeded_global_stream(generator):
             return self.prior.sample().to(self.scale)
 
     def within(self) -> Tensor:

@@ -16,7 +16,7 @@ from ...fields.routes import Option, choose_route
 from ...fields.routes.base import gaussian_log_density
 from ...fields.whittle import Periodogram, even_step
 from ...linalg.pcg import Map
-from ...linalg.random import as_generator
+from ...linalg.random import as_generator, draw_seed
 from ..data import Data
 from .parts import Inputs, Parts, SpectralMatern
 
@@ -107,7 +107,7 @@ class Expectation:
 
     def __init__(self, problem: Problem, generator: torch.Generator) -> None:
         self.problem = problem
-        self.seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        self.seed = draw_seed(generator)
         self.draws = min(max(round(_EM_CELLS / problem.values.numel()), _EM_DRAWS[0]), _EM_DRAWS[1])
         self.steps = self.iterations = 0
         self._unknowns: Tensor | None = None

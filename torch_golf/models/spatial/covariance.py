@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...fields.local import Covariance, Sets
+from ...linalg.devices import distances
 from ...records import Record
 from ..likelihood.parts import Parameter
 
@@ -52,8 +53,8 @@ class _Decay(torch.autograd.Function):
         return gradient * ctx.saved_tensors[0], None
 
 
-def matern(distances: Tensor, nu: float, lengthscale: Tensor) -> Tensor:
-    return _Decay.apply(distances * (-((2 * nu) ** 0.5) / lengthscale), nu)
+def matern(distance: Tensor, nu: float, lengthscale: Tensor) -> Tensor:
+    return _Decay.apply(distance * (-((2 * nu) ** 0.5) / lengthscale), nu)
 
 
 @dataclass(frozen=True)
@@ -154,15 +155,13 @@ class SpatialCovariance(Record):
 
         def covariance(a: Sets, b: Sets) -> Tensor:
             pair = (a.outputs[:, None], b.outputs)
-            distances = torch.cdist(
-                places[a.sites], places[b.sites], compute_mode="donot_use_mm_for_euclid_dist"
-            )
+            apart = distances(places[a.sites], places[b.sites])
             alike = (pair[0] == pair[1]).to(places)
             total = _LEVEL_VARIANCE * alike + (_JITTER * torch.eye(len(alike)).to(alike) if a is b else 0.0)
             rows = a.sites if noisy is None else a.sites.masked_fill(a.sites >= noisy, -2)
             total = torch.where(rows[:, :, None] == b.sites[:, None], total + noise[pair], total)
             for nu, lengthscale, matrix in terms:
-                total.addcmul_(matern(distances, nu, lengthscale), matrix[pair])
+                total.addcmul_(matern(apart, nu, lengthscale), matrix[pair])
             return total
 
         return covariance

@@ -21,6 +21,7 @@ from ...fields.routes.choice import FACTORED_ROWS
 from ...fields.routes.matrix import DenseRoute
 from ...fields.routes.modulated import ModulatedField, ModulatedRoute
 from ...fields.routes.wrapping import TwinnedRoute
+from ...linalg.devices import rounds_float32_products
 from ...linalg.tracking import is_readable, is_recording, is_transforming
 
 QUIETLY_DENSE = 800  # GPyTorch's own limit for Cholesky
@@ -71,6 +72,20 @@ def warn_dense(operator: LinearOperator) -> None:
             f"No structure of this {type(operator).__name__} helps here, "
             f"so its {operator.shape[-1]} rows are "
             "factored as a dense matrix. The result is exact, but takes cubic time.",
+            ApproximationWarning,
+            stacklevel=4,
+        )
+
+
+def _warn_if_rounded(covariance: LinearOperator) -> None:
+    if (
+        covariance.dtype == torch.float32
+        and not is_recording()
+        and rounds_float32_products(covariance.device)
+    ):
+        warnings.warn(
+            "torch is set to round float32 matrix products to TF32 or bfloat16, so this result may have only "
+            "three correct digits, or fewer. Use float64, or torch.set_float32_matmul_precision('highest').",
             ApproximationWarning,
             stacklevel=4,
         )
@@ -147,6 +162,8 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
     chosen = choose_route(field, Observations(observed), route, matrix=covariance, iterative=iterative)
     if chosen.name == "dense" and route == "auto" and holds_structure(covariance):
         warn_dense(covariance)
+    if chosen.name not in ("kalman", "joint"):  # the filters use no float32 matrix products
+        _warn_if_rounded(covariance)
     if chosen.name not in ("joint", "pcg"):
         return chosen.build()
     if is_transforming() or is_recording():

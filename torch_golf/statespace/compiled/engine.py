@@ -9,26 +9,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...linalg.tracking import is_recording, is_transforming
 from ..form import Form, state_size, stationary_covariance
 from ..interface import Chain
 from . import steps
 from .recurrence import recur
 
 
-@cache
-def _start_weights(form: Form, zeros: int) -> list[list[float]]:
+def _start_weights(form: Form, zeros: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """``[entries, terms, 1]``: each term's share of the stationary covariance, and then rows of zeros."""
     units = [[float(k == term) for k in range(len(form))] for term in range(len(form))]
     matrices = [stationary_covariance(form, unit) for unit in units]
     weights = [[matrix[i][j] for matrix in matrices] for i, j in steps.triangle(state_size(form))]
-    return weights + [[0.0] * len(form)] * zeros
+    return torch.tensor(weights + [[0.0] * len(form)] * zeros, dtype=dtype, device=device)[..., None]
+
+
+# An upload in each step would wait for the device, and could not be part of a CUDA graph.
+_kept_start_weights = cache(torch.inference_mode(False)(_start_weights))
 
 
 def _stationary_start(chain: Chain, zeros: int = 0) -> Tensor:
+    weights = _start_weights if is_recording() or is_transforming() else _kept_start_weights
     like = chain.parameters
-    weights = (_start_weights.__wrapped__ if torch.compiler.is_compiling() else _start_weights)(
-        chain.form, zeros
-    )
-    return (torch.tensor(weights, dtype=like.dtype, device=like.device) @ chain.variances)[None]
+    # A matrix product might be rounded to TF32.
+    return (weights(chain.form, zeros, like.dtype, like.device) * chain.variances).sum(1)[None]
 
 
 class CompiledEngine:

@@ -17,8 +17,9 @@ from .source import function_of, integer_names, operand_names
 BLOCK = 128  # lanes of a program: one for each thread of four warps
 OPTIONS = {"enable_fp_fusion": True}
 _LEVELS = 3  # of chunks within chunks; a million steps become three loops of a hundred
-_ENOUGH_SERIES = 2**13  # these fill a device by themselves, and a summary would only add work
-_MOST_LANES = 2**17
+_LANES_PER_MULTIPROCESSOR = 1024  # enough to hide the wait for memory
+_USUAL_MULTIPROCESSORS = 128  # for a device that does not say
+_LEAST_CHUNKS = 4  # summaries at least double the work, so fewer chunks would not repay them
 
 
 @cache
@@ -34,6 +35,22 @@ def _kernel(recursion: Pass, dtype: torch.dtype) -> Any:
 def _identity(recursion: Pass, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Kept, because an upload waits for the device."""
     return torch.tensor(recursion.identity, dtype=dtype, device=device).view(1, 1, -1, 1)
+
+
+@cache
+def lanes_to_fill(device: torch.device) -> int:
+    """Count the lanes that keep the whole device busy."""
+    if device.type != "cuda":
+        return _LANES_PER_MULTIPROCESSOR * _USUAL_MULTIPROCESSORS
+    return _LANES_PER_MULTIPROCESSOR * torch.cuda.get_device_properties(device).multi_processor_count
+
+
+def chunk_length(n: int, series: int, levels: int, lanes: int) -> int:
+    """Choose how many of ``n`` steps one lane takes, so that about so many ``lanes`` are at work."""
+    most_chunks = lanes // max(series, 1)
+    if most_chunks < _LEAST_CHUNKS:
+        return n
+    return min(n, max(math.ceil(n ** (1 / levels)), math.ceil(n / most_chunks)))
 
 
 def launch(recursion: Pass, lanes: int, arrays: Sequence[Tensor], integers: Sequence[int]) -> None:
@@ -70,15 +87,9 @@ def run(
 ) -> list[Tensor]:
     """The last carry and the outputs, with shapes as in `recur`."""
     sides, carried, series = start.shape
-    length, entering = (
-        max(math.ceil(n ** (1 / levels)), -(-n * sides * series // _MOST_LANES)),
-        start[:, None],
-    )
-    if not carried:
-        length = 1
-    elif length >= n or sides * series >= _ENOUGH_SERIES:
-        length = n
-    else:
+    length = chunk_length(n, sides * series, levels, lanes_to_fill(start.device)) if carried else 1
+    entering = start[:, None]
+    if carried and length < n:
         nothing = _identity(recursion, start.dtype, start.device)
         summaries = in_chunks(recursion.summary, nothing, inputs, (sides, n, series), length)
         entering = run(recursion.entering, start, summaries, summaries[0].shape[1], levels - 1)[1]

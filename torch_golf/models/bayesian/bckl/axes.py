@@ -14,6 +14,7 @@ from torch import Tensor
 from ....kernels.graph import graph_spectrum, laplacian_spectrum, normalised_adjacency
 from ....kernels.tapered import check_taper, taper_weights
 from ....linalg.banded import Band, BandedRoot, DenseRoot
+from ....linalg.devices import distances
 from ....linalg.sparse import Pattern
 from ....operators import TaperedLinearOperator
 from ....statespace import StateSpace
@@ -84,7 +85,7 @@ class PointAxis(Axis):
 
     @cached_property
     def _distance(self) -> Tensor:
-        return torch.cdist(self.points, self.points, compute_mode="donot_use_mm_for_euclid_dist")
+        return distances(self.points, self.points)
 
     @cached_property
     def _taper(self) -> Tensor:

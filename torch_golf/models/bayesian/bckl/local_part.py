@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ....infer.tuning import State, Turn
 from ....linalg.banded import DenseRoot
+from ....linalg.devices import rounds_float32_products
 from ....linalg.pcg import Map, Solution, pcg
 from ....linalg.random import normal
 from ....operators import SumKroneckerLinearOperator
@@ -98,7 +99,7 @@ class Solver:
 
     def solve(self, rows: Tensor, preconditioner: Map, atol: float, start: Tensor | None = None) -> Solution:
         single = None
-        if len(self.seen) >= _SINGLE_FROM:
+        if len(self.seen) >= _SINGLE_FROM and not rounds_float32_products(rows.device):
             single = Solver(self.operator.to(torch.float32).terms, self.noise.float(), self.seen).matmul
         return pcg(self.matmul, rows * self.seen, preconditioner, atol=atol, start=start, single=single)
 

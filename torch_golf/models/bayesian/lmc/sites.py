@@ -15,6 +15,7 @@ from torch import Tensor
 from ....fields.routes import Route
 from ....fields.routes.base import only_gradient
 from ....infer.tuning import State
+from ....linalg.devices import distances
 from ....linalg.random import normal
 from ....operators import LMCPrecisionLinearOperator, StateSpaceLinearOperator
 from ....operators.core import condition
@@ -29,20 +30,16 @@ NUGGET = 1e-6
 NUDGE = 1e-4  # of a log lengthscale, for the slopes that steer its proposals
 
 
-def _distances(a: Tensor, b: Tensor) -> Tensor:
-    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-
-
 class DenseSites:
     def __init__(self, inputs: Tensor, nu: float, kernel: Any) -> None:
-        self.inputs, self.nu, self.kernel, self._distance = inputs, nu, kernel, _distances(inputs, inputs)
+        self.inputs, self.nu, self.kernel, self._distance = inputs, nu, kernel, distances(inputs, inputs)
 
     def _correlation(self, log_lengthscale: Tensor, a: Tensor, b: Tensor) -> Tensor:
         rate = (-log_lengthscale).exp()[:, None, None]
         if self.kernel is not None:
             matrix = self.kernel(a * rate, b * rate).to_dense().clone()
         else:
-            distance = self._distance if a is b is self.inputs else _distances(a, b)
+            distance = self._distance if a is b is self.inputs else distances(a, b)
             matrix = correlation(
                 TensorOps, matern_form(self.nu)[0], distance, math.sqrt(2 * self.nu) * rate, 0.0
             )
