@@ -1,16 +1,17 @@
 PYTHON ?= python3
 # The version the tests run against. Only these virtual environments pin it.
 TORCH = torch==2.13.0
-BIN = .venv/bin
+BIN = .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 # In a variable, because `call` splits its arguments at commas.
 EXPERIMENT_EXTRAS = experiments,benchmarks,dask
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
+GUARDS = joint_distribution or exact_posterior or killed_worker or parallel_chains
 # Compiling every installed module takes over a minute, so Python compiles those it imports, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
 # The installer's output is shown only if it fails.
 install = @$(BIN)/pip install --no-compile $(1) >.venv/install.log 2>&1 || { tail -n 30 .venv/install.log; exit 1; }
 
-.PHONY: demo test test-slow gpu-check check experiments results
+.PHONY: demo test test-guards test-slow gpu-check check experiments results pictures
 
 demo: .venv/package
 	@$(BIN)/python -m experiments.demo
@@ -18,13 +19,17 @@ demo: .venv/package
 test: .venv/dev
 	$(PYTEST)
 
+# The slow checks that guard what no quick one does. CI runs these too.
+test-guards: .venv/dev
+	$(PYTEST) -m slow -k "$(GUARDS)"
+
 # The checks at full length. Run it after changing a sampler, the device path or the tiles.
 test-slow: .venv/dev
 	$(PYTEST) -m slow
 
-# The device tests and a table of timings. It needs a CUDA GPU.
-gpu-check: .venv/dev
-	@$(BIN)/python -m experiments.gpu
+# It runs in the environment that you are in, which has your own build of torch, and installs nothing.
+gpu-check:
+	@$(PYTHON) -m experiments.gpu
 
 check: .venv/dev
 	$(BIN)/ruff check .
@@ -36,9 +41,11 @@ check: .venv/dev
 experiments: .venv/package
 	$(call install,-e ".[$(EXPERIMENT_EXTRAS)]")
 
-# Reruns whatever the manual shows that has no result from today's package. From nothing, it takes hours.
+# Reruns the headline cases, and rewrites the manual's tables.
 results: experiments
-	$(BIN)/python -m experiments.report
+	$(BIN)/python -m experiments headline
+
+pictures: experiments
 	$(BIN)/python -m experiments.pictures
 
 .venv/package: pyproject.toml

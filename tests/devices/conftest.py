@@ -11,8 +11,7 @@ import torch
 from torch_golf.statespace.fused import engine, launch
 
 HAS_GPU = torch.cuda.is_available()
-CAN_SIMULATE = not HAS_GPU and torch.__version__ >= "2.10"
-if CAN_SIMULATE:
+if not HAS_GPU:
     from tests.devices import simulator
 
 
@@ -43,8 +42,6 @@ def accelerator():
     if HAS_GPU:
         yield Accelerator(torch.device("cuda", 0), None)
         return
-    if not CAN_SIMULATE:
-        pytest.skip("The simulated device needs torch 2.10")
     with simulator.second_device() as counts:
         yield Accelerator(simulator.DEVICE, counts)
 

@@ -144,7 +144,8 @@ def test_only_the_gaps_of_a_parquet_file_change(seed):
     ]
     assert storage[0] == storage[1]
     found = pd.read_parquet("out.parquet")[["a", "b"]]
-    assert found.where(frame.notna()).equals(frame[["a", "b"]])
+    given = frame[["a", "b"]].set_axis(pd.read_parquet("in.parquet").index)
+    assert found.where(given.notna()).equals(given)
     np.testing.assert_allclose(found.astype(float), tg.fill(TABLE, **QUICK).filled, rtol=1e-4)
 
 

@@ -42,8 +42,6 @@ def rounds_float32_products(device: torch.device) -> bool:
 
     Those keep three digits at most, as after ``torch.set_float32_matmul_precision("medium")``.
     """
-    if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
-        return torch.get_float32_matmul_precision() != "highest"
     backend = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
     return backend.matmul.fp32_precision in ("tf32", "bf16")
 

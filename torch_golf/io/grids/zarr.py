@@ -28,9 +28,11 @@ def open_groups(path: Path, **options: Any) -> dict[str, xr.Dataset]:
     """An array's fill value moves from its attributes to its encoding, where `own_codes` judges it."""
     root = needing("dask", "zarr").open_group(path, mode="r", use_consolidated=False)
     groups = xr.open_groups(path, engine="zarr", consolidated=False, **options)
-    for dataset in groups.values() if root.metadata.zarr_format == 2 else ():
-        for variable in dataset.data_vars.values():
-            if np.array_equal(variable.attrs.get("_FillValue", np.nan), 0):
+    for group, dataset in groups.items():
+        for name, variable in dataset.data_vars.items():
+            if root.metadata.zarr_format > 2:  # not every release of xarray passes it on
+                variable.encoding["fill_value"] = root[f"{group}/{name}".lstrip("/")].fill_value
+            elif np.array_equal(variable.attrs.get("_FillValue", np.nan), 0):
                 variable.encoding["zero_fill"] = variable.attrs.pop("_FillValue")
     return groups
 
