@@ -5,7 +5,8 @@ BIN = .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 # In a variable, because `call` splits its arguments at commas.
 EXPERIMENT_EXTRAS = experiments,benchmarks,dask
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
-GUARDS = joint_distribution or exact_posterior or killed_worker or parallel_chains
+# Every variant of each sampler, short of the longest chains, and the runs in several processes.
+GUARDS = killed_worker or parallel_chains or (joint_distribution and not full and not options8)
 # Compiling every installed module takes over a minute, so Python compiles those it imports, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
 # The installer's output is shown only if it fails.

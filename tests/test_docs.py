@@ -1,17 +1,26 @@
 import dataclasses
+import doctest
+import inspect
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 import torch
 
 import torch_golf as tg
+from tests import released
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "torch_golf").rglob("*.py"))
+    if ">>> " in path.read_text()
+]
 
 
 @pytest.mark.filterwarnings("default::torch_golf.ApproximationWarning")
@@ -24,6 +33,30 @@ def test_examples_run(page, tmp_path, monkeypatch):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     assert "assert" in code
     exec(compile(code, str(page), "exec"), {})
+
+
+@pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_in_docstrings_run(module):
+    torch.set_default_dtype(torch.float32)
+    outcome = doctest.testmod(import_module(module))
+    assert outcome.attempted and not outcome.failed
+
+
+def test_every_public_name_says_what_it_does():
+    silent = []
+    for suffix in released.MODULES:
+        module = import_module(f"torch_golf{suffix}")
+        for name in module.__all__:
+            thing = getattr(module, name)
+            members = released.members(thing) if inspect.isclass(thing) else []
+            named = {name: thing} | {f"{name}.{each}": getattr(thing, each) for each in members}
+            silent += [
+                path
+                for path, each in named.items()
+                if (callable(each) or isinstance(each, property)) and not inspect.getdoc(each)
+            ]
+    assert not silent, silent
 
 
 def test_links_lead_somewhere():

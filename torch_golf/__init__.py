@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import distributions, infer, kernels, operators, statespace
     from .errors import ApproximationWarning, ConvergenceWarning, DataWarning
-    from .filling import FillResult, fill, scores, validate
+    from .filling import Filler, FillResult, fill, load, scores, validate
     from .gp import ExactGP, ExactMarginalLogLikelihood
     from .io import fill_file, validate_file
-    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, Kriging, load
+    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, Kriging
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "ExactGP",
     "ExactMarginalLogLikelihood",
     "FillResult",
+    "Filler",
     "Kriging",
     "distributions",
     "fill",
@@ -48,8 +49,8 @@ _PACKAGES = ("distributions", "filling", "infer", "io", "kernels", "models", "op
 _HOMES = {
     "errors": ("ApproximationWarning", "ConvergenceWarning", "DataWarning"),
     "gp": ("ExactGP", "ExactMarginalLogLikelihood"),
-    "models": ("BCKL", "GOLF", "GPPCA", "LMC", "OILMM", "BayesianGOLF", "CoxProcess", "Kriging", "load"),
-    "filling": ("FillResult", "fill", "scores", "validate"),
+    "models": ("BCKL", "GOLF", "GPPCA", "LMC", "OILMM", "BayesianGOLF", "CoxProcess", "Kriging"),
+    "filling": ("FillResult", "Filler", "fill", "load", "scores", "validate"),
     "io": ("fill_file", "validate_file"),
 }
 

@@ -110,6 +110,11 @@ _SHARED = [
         "--check/--no-check", default=True, help="Whether the auto model tests itself on hidden cells."
     ),
     click.option(
+        "--correction/--no-correction",
+        default=True,
+        help="Whether that test may teach small networks to correct the fills.",
+    ),
+    click.option(
         "--option",
         "settings",
         multiple=True,
@@ -263,7 +268,7 @@ def fill(
 
         options |= _settings(settings) | ({"checkpoint": checkpoint} if checkpoint else {})
         if load_model is not None and not options["dry_run"]:
-            from .models import load
+            from .filling import load
 
             for target in filter(None, (output, options["map"], options["save_model"])):
                 check_writable(target, [load_model])

@@ -57,7 +57,7 @@ def simulated(accelerator):
 def _forget_kernels():
     launch._kernel.cache_clear()
     launch._identity.cache_clear()
-    engine._is_sound.cache_clear()
+    engine._passes_trial.cache_clear()
 
 
 @pytest.fixture

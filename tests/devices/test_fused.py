@@ -20,7 +20,7 @@ from torch_golf.statespace.fused.passes import covariance_entering, pass_of
 @pytest.fixture
 def untried(fused, monkeypatch):
     """Dense algebra is the judge here, so the trial beside the scan is left out."""
-    monkeypatch.setattr(engine, "_is_sound", lambda *_: True)
+    monkeypatch.setattr(engine, "_passes_trial", lambda *_: True)
     yield fused.device
     monkeypatch.undo()
 
@@ -155,7 +155,7 @@ def test_every_method_passes_its_trial_in_float32_and_in_inference_mode(fused):
         draws = process.sample(1, torch.Generator(fused.device))
         results = [each(draws) for each in (process.matmul, factor.solve, factor.smooth, factor.colour)]
     assert all(each.isfinite().all() for each in (*results, factor.variance()))
-    assert engine._is_sound.cache_info().currsize == 9 and torch.equal(state, torch.get_rng_state())
+    assert engine._passes_trial.cache_info().currsize == 9 and torch.equal(state, torch.get_rng_state())
 
 
 def test_triton_is_optional_and_large_states_take_the_scan(monkeypatch):

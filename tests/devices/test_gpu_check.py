@@ -14,7 +14,7 @@ from experiments import gpu, gpu_work
 from torch_golf.statespace.fused import launch
 
 ROOT = Path(__file__).parents[2]
-HIDDEN = "netCDF4 cftime rasterio dask distributed zarr openpyxl arviz resource"
+HIDDEN = "netCDF4 cftime rasterio dask distributed zarr openpyxl arviz"
 HIDING = f"import sys; sys.modules.update(dict.fromkeys({HIDDEN!r}.split()))\n"
 # Only the tests are told of a GPU, since torch itself would try to use it.
 WATCHER = """
@@ -49,6 +49,7 @@ def test_the_rehearsal_trains_and_fills_without_libraries_for_files(simulated, t
 def test_beside_a_gpu_its_tests_are_collected_without_the_simulator(stage, simulated, tmp_path, monkeypatch):
     real = subprocess.run
     (tmp_path / "watcher.py").write_text(HIDING + WATCHER)
+    monkeypatch.setenv("PYTEST_ADDOPTS", "-p no:zarr")  # its plugin is still listed, though it is hidden
     monkeypatch.setenv("WATCHED", str(tmp_path / "seen"))
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     monkeypatch.setattr(

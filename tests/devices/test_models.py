@@ -12,7 +12,11 @@ from tests.filling.test_sites import gauges
 from tests.filling.test_stations import network
 from tests.oracle import close
 from torch_golf.cli import main
-from torch_golf.linalg.neighbours import NeighbourPreconditioner, StagedPreconditioner, coarse_to_fine
+from torch_golf.linalg.grid_preconditioner import (
+    NeighbourPreconditioner,
+    StagedPreconditioner,
+    coarse_to_fine,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 SHORT = {"chains": 1, "warmup": 1, "samples": 2}

@@ -13,8 +13,8 @@ import torch_golf as tg
 from tests import oracle
 from tests.devices.test_gp import agree, build, loss_and_gradient, moved
 from tests.devices.test_models import scene
-from torch_golf.linalg import devices, tracking
-from torch_golf.linalg.random import seeded_global_stream
+from torch_golf.runtime import devices, tracking
+from torch_golf.runtime.random import seeded_global_stream
 from torch_golf.statespace import StateSpace
 from torch_golf.statespace.fused.launch import chunk_length
 

@@ -9,7 +9,7 @@ import torch_golf as tg
 from tests import oracle
 from tests.models.likelihood.test_orthogonal import exact, simulate
 from torch_golf.fields.pooling import Guide, levels, pooled
-from torch_golf.linalg.neighbours import NeighbourPreconditioner, coarse_to_fine
+from torch_golf.linalg.grid_preconditioner import NeighbourPreconditioner, coarse_to_fine
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 
@@ -30,10 +30,9 @@ def test_pooled_variances_are_near_the_dense_ones(model, monkeypatch):
     y[8:26, 5:20] = y[35:44, 22:] = math.nan
     gaps, design = y.isnan(), torch.ones(y.numel(), 1) if isinstance(model, tg.GOLF) else None
     _, _, mean, covariance, _ = exact(model.fit(y), torch.arange(50.0), y, design)
-    with torch.no_grad():
-        filled, variance, draws, _ = model._quick_prediction(torch.Generator().manual_seed(0), False)
-    variance, expected = model._unstandardised(variance, None, 2)[gaps], covariance.diagonal()[gaps.flatten()]
-    oracle.close(model._unstandardised(filled, None)[gaps], mean[gaps.flatten()], 1e-5)
+    filled, variance, draws, _ = model.posterior().in_gaps(pooled=True)
+    variance, expected = variance[gaps], covariance.diagonal()[gaps.flatten()]
+    oracle.close(filled[gaps], mean[gaps.flatten()], 1e-5)
     assert draws < model.draws
     assert error(variance, expected) < 0.12  # so few draws alone leave 0.18 or more in a large gap
 

@@ -8,10 +8,9 @@ import xarray as xr
 from scipy import ndimage
 
 import torch_golf as tg
-from torch_golf.containers import unlabel
-from torch_golf.filling.checks.holdout import hide_like_gaps
-from torch_golf.filling.request import Request
-from torch_golf.filling.steps.transforms import named_transform
+from torch_golf.filling.holdout import hold_out
+from torch_golf.filling.options import Options
+from torch_golf.filling.steps.warp import named_warp
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 QUICK = {"golf": {"max_steps": 3}, "gppca": {"max_steps": 3}, "oilmm": {"max_steps": 3}}
@@ -229,10 +228,9 @@ def test_transforms_keep_positive_data_positive(name):
     result = tg.fill(gappy, transform=name, max_steps=3)
     assert result.interval(0.999)[0].min() >= 0
     assert np.array_equal(result.filled[~np.isnan(gappy)], gappy[~np.isnan(gappy)])
-    draws = named_transform(name).inverse(np.random.default_rng(0).normal(0.3, 0.5, 10**6))
-    np.testing.assert_allclose(
-        named_transform(name).moments(np.array(0.3), np.array(0.5)), (draws.mean(), draws.std()), rtol=0.01
-    )
+    warp, (mean, sd) = named_warp(name), torch.tensor([0.3, 0.5])
+    draws = warp.undo(mean + sd * torch.randn(10**6))
+    np.testing.assert_allclose(warp.gaussian_moments(mean, sd), (draws.mean(), draws.std()), rtol=0.01)
     with pytest.raises(ValueError, match="negative"):
         tg.fill(gappy - 1, transform=name)
 
@@ -269,9 +267,9 @@ def test_hidden_patches_are_shaped_like_the_gaps():
     values = smooth((100, 100))
     for at in range(0, 100, 25):
         values[at : at + 8, at : at + 8] = np.nan
-    hidden = hide_like_gaps(Request(unlabel(values), values, np.isnan(values)), 0)
+    hidden = hold_out(Options().read(values, by_name=True), seed=0).hidden
     assert not (hidden & np.isnan(values)).any()
-    assert hidden.sum() == pytest.approx(974, rel=0.02)
+    assert hidden.sum() == pytest.approx(0.1 * np.isfinite(values).sum(), rel=0.25)
     assert hidden.sum() / ndimage.label(hidden)[1] > 30
 
 

@@ -5,9 +5,9 @@ import torch
 from torch.nn.functional import huber_loss
 
 from tests.oracle import close
-from torch_golf.filling.learning import network
-from torch_golf.filling.learning.features import Cases
-from torch_golf.models.preparation.filters import convolve
+from torch_golf.filling.correction import network
+from torch_golf.filling.correction.features import Cases
+from torch_golf.numerics.filters import convolve
 
 
 def test_the_networks_gradient_is_that_of_their_loss():

@@ -122,7 +122,7 @@ def test_covariates_and_time():
     with pytest.raises(ValueError, match="1 covariate"):
         found.on_grid()
     floats = tg.fill(table.assign(date=pd.date_range("2020", periods=60)), **QUICK)
-    assert floats.model._data.inputs.shape[1] == 3
+    assert floats.model.data.inputs.shape[1] == 3
     assert floats.on_grid(5, date=pd.Timestamp("2020-02-01")).filled.ndim == 2
 
 
@@ -168,7 +168,7 @@ def test_tracks_and_named_models_are_as_before():
     )
     assert tg.fill(track, max_steps=1, check=False).filled.notna().all(axis=None)
     table = gauges(20)[0]
-    assert tg.fill(table, "oilmm", max_steps=1).model._data.values.shape[1] == 3
+    assert tg.fill(table, "oilmm", max_steps=1).model.data.values.shape[1] == 3
     inducing = tg.fill(table.v, inputs=table[["Lon", "Lat"]], inducing=5, max_steps=1, check=False)
     assert inducing.model.inducing == 5 and inducing.on_grid(4).filled.notnull().all()
 

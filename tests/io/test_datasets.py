@@ -12,7 +12,7 @@ import zarr
 import torch_golf as tg
 from tests.io.test_layouts import QUICK
 from torch_golf.io.grids import datasets
-from torch_golf.io.grids.classic import is_cut_short
+from torch_golf.io.grids.netcdf3 import is_cut_short
 from torch_golf.io.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings(

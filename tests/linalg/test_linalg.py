@@ -8,12 +8,13 @@ import torch
 from tests import oracle
 from tests.oracle import close, same_gradients
 from torch_golf import ConvergenceWarning
-from torch_golf.linalg import neighbours, runtime
+from torch_golf.linalg import grid_preconditioner as neighbours
 from torch_golf.linalg.eigen import safe_eigh
+from torch_golf.linalg.grid_preconditioner import NeighbourPreconditioner, coarse_to_fine
 from torch_golf.linalg.kronecker import kron_matmul, mode_product
-from torch_golf.linalg.neighbours import NeighbourPreconditioner, coarse_to_fine
 from torch_golf.linalg.pcg import pcg
 from torch_golf.linalg.stiefel import minimise_on_stiefel
+from torch_golf.runtime import compiling as runtime
 
 
 def covariance(n=60, noise=0.01):

@@ -9,9 +9,9 @@ import torch
 import torch_golf as tg
 from tests.oracle import assert_gaussian, close, globe, isotropic, log_density, same_gradients, with_gaps
 from torch_golf.fields.local import conditional_loss, in_sequence
-from torch_golf.linalg.nearest import nearest_earlier, spread_order
 from torch_golf.models.spatial.covariance import matern
 from torch_golf.models.spatial.network import Network, NetworkPosterior, Records
+from torch_golf.numerics.nearest import nearest_earlier, spread_order
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 

@@ -9,8 +9,8 @@ from safetensors.torch import load_file, save_file
 import torch_golf as tg
 from tests import oracle
 from tests.models.likelihood.test_orthogonal import field
-from torch_golf import tensor_files as files
-from torch_golf.infer.chains import Lengths
+from torch_golf.saving import tensor_files as files
+from torch_golf.saving.migrations import format1
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -82,7 +82,7 @@ def test_a_finished_checkpoint_of_format_1_gives_its_result_under_its_own_defaul
     given = expected_of("checkpoint_BCKL")
     tensors, header = files.read_tensors(MORE / "checkpoint_BCKL.safetensors", "checkpoint")
     files.write_tensors(tmp_path / "run", "checkpoint", tensors, header | {"done": 7})
-    monkeypatch.setattr(tg.BCKL, "_FORMAT_1_LENGTHS", Lengths(1, 3, 4))
+    monkeypatch.setitem(format1.DEFAULT_LENGTHS, "bckl", (1, 3, 4))
     with pytest.warns(tg.DataWarning, match="another sampler"):
         model = tg.BCKL(warmup=3, keep=2, checkpoint=tmp_path / "run").fit(given["/values"], given["/inputs"])
     assert model.report["draws"] == 4

@@ -15,6 +15,7 @@ from botorch.models.utils.gpytorch_modules import (
 )
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
 from linear_operator import to_linear_operator
 from torch import Tensor
 
@@ -32,7 +33,7 @@ class MultiOutputGP(ExactGP, GPyTorchModel, FantasizeMixin):
         covar_module: the kernel over the inputs. Default: Matérn-5/2, with BoTorch's priors.
     """
 
-    def __init__(self, train_X: Tensor, train_Y: Tensor, covar_module: Any = None) -> None:
+    def __init__(self, train_X: Tensor, train_Y: Tensor, covar_module: Kernel | None = None) -> None:
         if train_X.dim() != 2 or train_Y.dim() != 2 or len(train_X) != len(train_Y):
             raise ValueError(
                 "Expected [n, d] inputs and [n, m] outcomes; "

@@ -11,9 +11,9 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..linalg.devices import needing_float64
-from ..linalg.tracking import is_readable
 from ..operators.core import StructuredOperator, condition
+from ..runtime.devices import needing_float64
+from ..runtime.tracking import is_readable
 from .gap_support import GapSupport
 
 _COLUMN_CELLS = 2**22  # of the covariance's columns that are held at once

@@ -11,10 +11,10 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..fields.routes.base import gaussian_log_density
-from ..linalg.tracking import is_readable
 from ..operators import LMCLinearOperator, OrthogonalMixingLinearOperator, StateSpaceLinearOperator
 from ..operators.core import StructuredOperator, as_latents, condition
 from ..operators.core.stock import evaluate
+from ..runtime.tracking import is_readable
 from ..statespace.form import matern_form
 from ..statespace.process import matern_rates
 from .base import FromOperator, Gaussian, as_like
@@ -25,6 +25,13 @@ class StateSpaceGP(FromOperator):
 
     For a sequence ``nu``, the process is a sum and ``lengthscale`` and ``variance`` end in its terms.
     ``noise`` is a variance; pass ``point_noise`` of shape ``[..., n]`` if it differs by point.
+
+    >>> import torch, torch_golf as tg
+    >>> law = tg.distributions.StateSpaceGP(torch.arange(1000.0), lengthscale=20.0, noise=0.1)
+    >>> values = law.sample()
+    >>> values[100:200] = torch.nan
+    >>> bool(law.log_prob(values).isfinite())
+    True
     """
 
     def __init__(

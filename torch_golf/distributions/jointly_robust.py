@@ -9,7 +9,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..linalg.random import gamma
+from ..runtime.random import gamma
 
 
 class JointlyRobust(TorchDistribution):

@@ -10,7 +10,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..linalg.random import gamma, normal
+from ..runtime.random import gamma, normal
 from .positive_definite import positive_definite
 
 
@@ -78,7 +78,7 @@ class Wishart(_Bartlett):
         return self._density(_half_logdet(root) - _half_logdet(self._root), root, ratio)
 
     def posterior(self, residuals: Tensor) -> Wishart:
-        """Given ``[..., count, size]`` zero-mean Gaussian vectors with this precision."""
+        """Update it with ``[..., count, size]`` zero-mean Gaussian vectors that have this precision."""
         inverse = torch.cholesky_inverse(self._root) + residuals.mT @ residuals
         return Wishart(
             self.df + residuals.shape[-2], torch.cholesky_inverse(torch.linalg.cholesky(inverse)), False
@@ -105,5 +105,5 @@ class InverseWishart(_Bartlett):
         return self._density(_half_logdet(self._root) - _half_logdet(root), root, ratio)
 
     def posterior(self, residuals: Tensor) -> InverseWishart:
-        """Given ``[..., count, size]`` zero-mean Gaussian vectors with this covariance."""
+        """Update it with ``[..., count, size]`` zero-mean Gaussian vectors that have this covariance."""
         return InverseWishart(self.df + residuals.shape[-2], self.scale + residuals.mT @ residuals, False)

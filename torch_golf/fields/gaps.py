@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.pcg import Map, lanczos_logdet, pcg, rough_pcg
-from ..linalg.random import normal
+from ..runtime.random import normal
 from ..statespace import StateSpace
 from ..statespace.joint import JointFilter, LoneFilter
 from ..statespace.joint_scan import JointScan

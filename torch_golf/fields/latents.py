@@ -6,7 +6,7 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from ..linalg.random import normal
+from ..runtime.random import normal
 from ..statespace import StateSpace
 
 

@@ -14,8 +14,8 @@ import torch
 from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
-from ..linalg.nearest import nearest_earlier, spread_order
-from ..linalg.tracking import as_array
+from ..numerics.nearest import nearest_earlier, spread_order
+from ..runtime.tracking import as_array
 
 _BATCH_ENTRIES = 2**18  # of the covariances that are worked on together, so that they stay in cache
 

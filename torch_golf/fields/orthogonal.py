@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.devices import rounds_float32_products
 from ..linalg.kronecker import kron, kron_matmul
-from ..linalg.random import normal
-from ..linalg.tracking import is_tracked
+from ..runtime.devices import rounds_float32_products
+from ..runtime.random import normal
+from ..runtime.tracking import is_tracked
 from ..statespace import StateSpace
 from .latents import Latents, length_of
 from .mixed import MixedField

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -42,6 +42,12 @@ class Prediction:
     filled: Tensor
     filled_variance: Tensor
     draws: int = 0
+
+    def with_observed(self, values: Tensor) -> Prediction:
+        """Put the observed ``values`` in `filled`, bit for bit, with no variance."""
+        gaps = values.isnan()
+        filled = torch.where(gaps, self.filled, values.to(self.filled))
+        return replace(self, filled=filled, filled_variance=self.filled_variance * gaps)
 
 
 def gap_solver(field: OrthogonalField, given: Observations, route: Route) -> GapSolver:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.random import from_precision, normal
+from ..runtime.random import from_precision, normal
 from .orthogonal import OrthogonalField
 
 

@@ -1,8 +1,9 @@
 """Filling gaps in one call, and checking the result."""
 
-from .checks.scoring import scores
-from .pipeline import fill
+from .filler import Filler, fill
+from .loading import load
 from .result import FillResult
+from .scoring import scores
 from .validation import validate
 
-__all__ = ["FillResult", "fill", "scores", "validate"]
+__all__ = ["FillResult", "Filler", "fill", "load", "scores", "validate"]

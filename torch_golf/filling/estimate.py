@@ -1,43 +1,78 @@
-"""What a model says about every cell."""
+"""What a model says about every cell, on its way back through the steps."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from ..linalg.random import Seed
+from ..runtime.random import Seed
+from .marginals import Marginals
+
+Moments = tuple[Tensor, Tensor]  # a mean and a standard deviation
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Gaussian moments on the model's scale."""
+    """A Gaussian for every cell, and the `Marginals` that take it to the data's units.
 
-    mean: Any  # of an observation
-    sd: Any
-    smooth: Callable[[], tuple[Any, Any]]  # those of the noise-free field, which few callers want
+    Attributes:
+        mean, sd: of an observation. Where there is one, they are its value and zero.
+        noise_free: computes the moments of the noise-free field, which few callers want.
+        sample: makes ``[count, ...]`` joint draws, from a count and a seed.
+        draws: how many random draws the standard deviations rest on; zero if they are exact.
+        narrowed: how many of the gaps had their error bars narrowed by the phase variance.
+        regions: masks of the cells that have other marginals, each with those.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    noise_free: Callable[[], Moments] | None = None
+    sample: Callable[[int, Seed], Tensor] | None = None
     draws: int = 0
-    sample: Callable[[int, Seed], np.ndarray] | None = None
-    low_rank: Any = None  # the global part of BCKL
+    narrowed: int = 0
+    marginals: Marginals = field(default_factory=Marginals)
+    regions: tuple[tuple[Tensor, Marginals], ...] = ()
 
     @cached_property
-    def field(self) -> tuple[Any, Any]:
-        return self.smooth()
+    def field(self) -> Moments:
+        """The moments of the noise-free field; or else those of an observation."""
+        return (self.mean, self.sd) if self.noise_free is None else self.noise_free()
 
-    def mapped(self, change: Callable[[Any, bool], Any]) -> Estimate:
-        """With ``change(array, is_sd)`` applied to every array, and to every draw."""
-        sample, smooth = self.sample, self.smooth
+    def mapped(self, of_values: Callable[[Tensor], Tensor], of_sds: Callable[[Tensor], Tensor]) -> Estimate:
+        """Apply one function to every mean and draw, and another to every standard deviation."""
+        sample = self.sample
 
-        def changed(mean: Any, sd: Any) -> tuple[Any, Any]:
-            return change(mean, False), change(sd, True)
+        def draws(count: int, seed: Seed) -> Tensor:
+            assert sample is not None
+            return torch.stack([of_values(draw) for draw in sample(count, seed)])
 
-        return Estimate(
-            *changed(self.mean, self.sd),
-            lambda: changed(*smooth()),
-            self.draws,
-            sample and (lambda count, seed: np.stack([change(draw, False) for draw in sample(count, seed)])),
-            None if self.low_rank is None else change(self.low_rank, False),
+        return replace(
+            self,
+            mean=of_values(self.mean),
+            sd=of_sds(self.sd),
+            noise_free=lambda: (of_values(self.field[0]), of_sds(self.field[1])),
+            sample=sample and draws,
         )
+
+    def rescaled(self, offset: Tensor, scale: Tensor) -> Estimate:
+        """Give the estimate of ``offset + scale * values``."""
+        return self.mapped(lambda values: torch.addcmul(offset, scale, values), lambda sd: scale * sd)
+
+    def adjusted(self, shift: Tensor, factor: Tensor) -> Estimate:
+        """Move each cell's mean by ``shift``, and widen its spread about that mean by ``factor``."""
+        moved = self.mapped(
+            lambda values: self.mean + shift + factor * (values - self.mean), lambda sd: factor * sd
+        )
+        return replace(moved, noise_free=lambda: (self.field[0] + shift, factor * self.field[1]))
+
+    def with_marginals(self, **changes: Any) -> Estimate:
+        return replace(self, marginals=replace(self.marginals, **changes))
+
+    def detached(self) -> Estimate:
+        """Keep the moments alone, so that the posterior behind them can be freed."""
+        return replace(self, noise_free=None, sample=None)

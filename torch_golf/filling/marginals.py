@@ -2,122 +2,147 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from ..linalg.quadrature import normal_moments
-from ..models.preparation import Warp
-from ..records import map_leaves
-from .learning.shape import Shape
-from .steps.transforms import Transform
+from ..data.value_range import Range
+from ..numerics.quadrature import normal_moments
+from ..saving.records import Record, map_leaves
+from .quantile_map import QuantileMap
 
 
-def _tensor(values: Any) -> torch.Tensor:
-    return torch.tensor(np.asarray(values), dtype=torch.float64, device="cpu")
+class Curve(Protocol):
+    """What a warp tells the marginals."""
+
+    def apply(self, values: Tensor) -> Tensor: ...
+
+    def undo(self, warped: Tensor) -> Tensor: ...
+
+    def gaussian_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor] | None: ...
 
 
 @dataclass(frozen=True)
-class Marginals:
-    """A cell is ``mean + shape(score) * sd``, with the warp and transform undone, held within its range.
+class Limits(Record):
+    """The `Range` of every cell, as tensors that broadcast to the data."""
 
-    ``lower``, ``upper``, ``period``, the `Range`'s ``margins`` and the warp's fields broadcast to the data.
-    So does ``borrowed``, which is true at the stations that are kriged from others, and whose errors have
-    ``borrowed_shape``.
+    lower: Tensor
+    upper: Tensor
+    period: Tensor
+    lower_margin: Tensor
+    upper_margin: Tensor
+
+    @classmethod
+    def of(cls, ranges: Sequence[Range]) -> Limits | None:
+        """Lay the ranges along the last axis.
+
+        A single one serves every cell. With no bounds, there are none.
+        """
+        if not any(each.source for each in ranges):
+            return None
+        rows = [(each.lower, each.upper, each.period, *each.margins) for each in ranges]
+        table = torch.tensor(rows, dtype=torch.float64, device="cpu")
+        return cls(*(table.T if len(table) > 1 else table[0]))
+
+    @cached_property
+    def has_angles(self) -> bool:
+        return bool(self.period.any())
+
+
+@dataclass(frozen=True)
+class Marginals(Record):
+    """A cell is ``mean + quantile_map(score) * sd`` with the warp undone, held within its limits.
+
+    The score is standard normal. The tensors of the warp and of the limits broadcast to the data.
     """
 
-    transform: Transform
-    warp: Warp | None = None
-    shape: Shape = field(default_factory=Shape)
-    lower: Any = -math.inf
-    upper: Any = math.inf
-    period: Any = 0.0
-    borrowed: Any = False
-    borrowed_shape: Shape = field(default_factory=Shape)
-    margins: tuple[Any, ...] = (0.0, 0.0)
-
-    @property
-    def _is_plain(self) -> bool:
-        unbounded = np.isinf(self.lower).all() and np.isinf(self.upper).all()
-        return (
-            bool(unbounded and not np.any(self.borrowed))
-            and self.warp is None
-            and self.shape.gaussian_scale is not None
-        )
+    warp: Curve | None = None
+    limits: Limits | None = None
+    quantile_map: QuantileMap = field(default_factory=QuantileMap)
 
     @property
     def is_gaussian(self) -> bool:
-        return self._is_plain and self.transform.name is None
+        return self.warp is None and self.limits is None and self.quantile_map.gaussian_scale is not None
 
-    def at(self, cells: np.ndarray) -> Marginals:
-        """For ``array[cells]``."""
+    def at(self, cells: Any, shape: Sequence[int]) -> Marginals:
+        """Select the marginals of ``array[cells]``, for an array of this shape."""
+        return map_leaves(self, Tensor, lambda each: each.expand(*shape)[cells] if each.dim() else each)
 
-        def gathered(values: Any) -> Any:
-            return values if np.ndim(values) == 0 else np.broadcast_to(values, cells.shape)[cells]
-
-        warp = map_leaves(self.warp, torch.Tensor, lambda each: _tensor(gathered(each.numpy())))
-        return replace(
-            self,
-            warp=warp,
-            lower=gathered(self.lower),
-            upper=gathered(self.upper),
-            period=gathered(self.period),
-            borrowed=gathered(self.borrowed),
-            margins=tuple(map(gathered, self.margins)),
-        )
-
-    def _error(self, score: Any) -> np.ndarray:
-        if not np.any(self.borrowed):
-            return self.shape(score)
-        return np.where(self.borrowed, self.borrowed_shape(score), self.shape(score))
-
-    def _unwrapped(self, mean: np.ndarray, error: np.ndarray) -> np.ndarray:
-        angle = np.asarray(self.period) > 0
-        warped = mean + np.where(angle, np.clip(error, -self.period / 2, self.period / 2), error)
-        values = self.transform.inverse(
-            warped if self.warp is None else self.warp.inverse(_tensor(warped)).numpy()
-        )
-        return np.where(angle, values, np.clip(values, self.lower, self.upper))
-
-    def _wrapped(self, values: np.ndarray) -> np.ndarray:
-        angle = np.asarray(self.period) > 0
-        if not angle.any():
+    def value(self, mean: Tensor, error: Tensor) -> Tensor:
+        """Give the value at this error from the mean. An angle is not yet wrapped round."""
+        limits = self.limits
+        if limits is not None and limits.has_angles:
+            error = torch.where(limits.period > 0, error.clamp(-limits.period / 2, limits.period / 2), error)
+        values = mean + error if self.warp is None else self.warp.undo(mean + error)
+        if limits is None:
             return values
-        start = np.where(angle, self.lower, 0.0)
-        return np.where(angle, start + (values - start) % np.where(angle, self.period, 1.0), values)
+        bounded = values.clamp(limits.lower, limits.upper)
+        return torch.where(limits.period > 0, values, bounded) if limits.has_angles else bounded
 
-    def _onto_lower(self, values: np.ndarray) -> np.ndarray:
-        return np.where(values < self.lower + self.margins[0], self.lower, values)
+    def _wrapped(self, values: Tensor) -> Tensor:
+        limits = self.limits
+        if limits is None or not limits.has_angles:
+            return values
+        return torch.where(limits.period > 0, limits.lower + (values - limits.lower) % limits.period, values)
 
-    def _onto_upper(self, values: np.ndarray) -> np.ndarray:
-        return np.where(values > self.upper - self.margins[1], self.upper, values)
-
-    def draw(self, mean: np.ndarray, sd: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        values = self._wrapped(self._unwrapped(mean, self._error(scores) * np.nan_to_num(sd)))
-        return self._onto_lower(self._onto_upper(values))
-
-    def interval_end(self, mean: np.ndarray, sd: np.ndarray, score: float) -> np.ndarray:
-        """An end moves onto a bound only outwards, so that the interval keeps the mean if it had it."""
-        values = self._wrapped(self._unwrapped(mean, self._error(score) * sd))
-        return self._onto_lower(values) if score < 0 else self._onto_upper(values)
-
-    def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._is_plain:
-            return self.transform.moments(mean, sd * (self.shape.gaussian_scale or 1.0))
-        known = np.nan_to_num(sd)  # a column with one value has none
-        first, variance = normal_moments(lambda score: self._unwrapped(mean, self._error(score) * known))
-        first = np.where(np.asarray(self.period) > 0, mean, np.clip(first, self.lower, self.upper))
-        return self._wrapped(first), np.sqrt(variance) + 0 * sd
-
-    def scores(self, mean: np.ndarray, sd: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The normal scores of these values, bounds aside."""
-        warped = self.transform.forward(values)
-        error = (warped if self.warp is None else self.warp.forward(_tensor(warped)).numpy()) - mean
-        turn = np.where(np.asarray(self.period) > 0, self.period, 1.0)
-        error = np.where(np.asarray(self.period) > 0, (error + turn / 2) % turn - turn / 2, error)
-        return np.where(
-            self.borrowed, self.borrowed_shape.inverse(error / sd), self.shape.inverse(error / sd)
+    def difference(self, first: Tensor, second: Tensor) -> Tensor:
+        """Subtract the second from the first; for angles, the shorter way round."""
+        limits, plain = self.limits, first - second
+        if limits is None or not limits.has_angles:
+            return plain
+        return torch.where(
+            limits.period > 0, (plain + limits.period / 2) % limits.period - limits.period / 2, plain
         )
+
+    def _snapped(self, values: Tensor, to_lower: bool, to_upper: bool) -> Tensor:
+        """Move the values that lie within a bound's margin onto that bound."""
+        limits = self.limits
+        if limits is not None and to_upper:
+            values = torch.where(values > limits.upper - limits.upper_margin, limits.upper, values)
+        if limits is not None and to_lower:
+            values = torch.where(values < limits.lower + limits.lower_margin, limits.lower, values)
+        return values
+
+    def draw(self, mean: Tensor, sd: Tensor, scores: Tensor) -> Tensor:
+        errors = torch.from_numpy(self.quantile_map(scores.cpu().numpy())).to(sd) * sd.nan_to_num(0.0)
+        return self._snapped(self._wrapped(self.value(mean, errors)), True, True)
+
+    def interval_end(self, mean: Tensor, sd: Tensor, score: float) -> Tensor:
+        """Give a quantile.
+
+        It moves onto a bound only outwards, so an interval keeps its mean if it had it.
+        """
+        values = self._wrapped(self.value(mean, float(self.quantile_map(score)) * sd))
+        return self._snapped(values, score < 0, score >= 0)
+
+    def moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the mean and the standard deviation in the data's units."""
+        scale, limits = self.quantile_map.gaussian_scale, self.limits
+        known = sd.nan_to_num(0.0)  # a column with one value has none
+        if scale is not None and limits is None:
+            exact = (
+                (mean, scale * known)
+                if self.warp is None
+                else self.warp.gaussian_moments(mean, scale * known)
+            )
+            if exact is not None:
+                return exact[0], exact[1] + 0 * sd
+        first, variance = normal_moments(
+            lambda score: self.value(mean, float(self.quantile_map(score)) * known)
+        )
+        if limits is not None:
+            first = torch.where(limits.period > 0, mean, first.clamp(limits.lower, limits.upper))
+        return self._wrapped(first), variance.sqrt() + 0 * sd
+
+    def standard_errors(self, mean: Tensor, sd: Tensor, values: Tensor) -> Tensor:
+        """Tell how far the values lie from the mean, in standard deviations on the warp's scale."""
+        return self.difference(values if self.warp is None else self.warp.apply(values), mean) / sd
+
+    def scores(self, mean: Tensor, sd: Tensor, values: Tensor) -> Tensor:
+        """Give the values' normal scores, bounds aside."""
+        errors = self.standard_errors(mean, sd, values)
+        return torch.from_numpy(self.quantile_map.inverse(errors.cpu().numpy())).to(errors)

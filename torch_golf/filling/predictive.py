@@ -5,95 +5,128 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
+import torch
 from scipy.special import ndtri
+from torch import Tensor
 
-from ..linalg.random import Seed
+from ..runtime.random import Seed
 from .estimate import Estimate
-from .learning.shape import Shape
 from .marginals import Marginals
-from .request import Request
+from .quantile_map import QuantileMap
 
 
-def _on_cells(
-    compute: Callable[..., Any], count: int, marginals: Any, cells: np.ndarray, *arrays: np.ndarray
-) -> np.ndarray:
-    found = np.full((count, *cells.shape), np.nan)
-    marginals = marginals.item() if isinstance(marginals, np.ndarray) else marginals
-    if marginals is not None:
-        found[:, cells] = compute(marginals.at(cells), *(each[cells] for each in arrays))
-    return found
+class Predictive(Protocol):
+    """What a result needs. Observed cells keep their values, and gaps that were not filled stay NaN.
+
+    The arrays are NumPy's, or Dask's for a tiled fill.
+    """
+
+    @property
+    def scale(self) -> float:
+        """The factor on the standard deviations, before any warp is undone."""
+
+    @property
+    def draws(self) -> int:
+        """How many random draws the standard deviations rest on."""
+
+    @property
+    def was_filled(self) -> Any: ...
+
+    @property
+    def moments(self) -> tuple[Any, Any]:
+        """The means and the standard deviations."""
+
+    def quantile(self, probability: float) -> Any: ...
+
+    def smoothed(self) -> Any:
+        """Give the means without noise, also at the observed cells."""
+
+    def sample(self, count: int, seed: Seed) -> Iterator[np.ndarray]:
+        """Yield joint draws."""
+
+    def scaled(self, scale: float) -> Self: ...
 
 
-def _noise_free(marginals: Marginals, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shape of the errors is that of noisy observations, so it does not apply."""
-    return replace(marginals, shape=Shape(), borrowed=False).moments(mean, sd)
+def _noise_free_mean(marginals: Marginals, mean: Tensor, sd: Tensor) -> Tensor:
+    """The quantile map is that of noisy observations, so it does not apply."""
+    return replace(marginals, quantile_map=QuantileMap()).moments(mean, sd)[0]
 
 
 @dataclass(frozen=True)
-class Predictive:
-    """Observed cells keep their values, and gaps that were not filled stay NaN."""
+class InMemory:
+    """The `Predictive` of an estimate that is on the CPU, for these ``values`` and the ``wanted`` gaps."""
 
-    request: Request
+    values: np.ndarray
+    wanted: np.ndarray
     estimate: Estimate
-    marginals: Marginals
-    calibration: float = 1.0
-    blocks: Any = None  # a Dask array that has other ``marginals`` for each chunk
-
-    @cached_property
-    def was_filled(self) -> Any:
-        return self.request.wanted & ~np.isnan(self.estimate.mean)
-
-    def _computed(self, compute: Callable[..., Any], count: int, cells: Any, *arrays: Any) -> Any:
-        """``[count, ...]``: a function of `Marginals` at the ``cells``, and NaN elsewhere. It may be lazy."""
-        if not self.request.is_tiled:
-            return _on_cells(compute, count, self.marginals, cells, *arrays)
-        import dask.array as da
-
-        chunks, work = arrays[0].chunks, partial(_on_cells, compute, count)
-        given = (partial(work, self.marginals),) if self.blocks is None else (work, self.blocks)
-        meta = np.empty((0,) * (len(chunks) + 1))
-        return da.map_blocks(
-            *given, cells.rechunk(chunks), *arrays, chunks=((count,), *chunks), new_axis=0, meta=meta
-        )
-
-    def _in_gaps(self, new: Any) -> Any:
-        return np.where(self.was_filled, new, self.request.values)
+    scale: float = 1.0
 
     @property
-    def _gaussian(self) -> tuple[Any, Any]:
-        return self.estimate.mean, self.calibration * self.estimate.sd
+    def draws(self) -> int:
+        return self.estimate.draws
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.estimate.marginals.is_gaussian and not self.estimate.regions
+
+    def scaled(self, scale: float) -> Self:
+        return replace(self, scale=scale)
 
     @cached_property
-    def moments(self) -> tuple[Any, Any]:
-        """Means and standard deviations."""
-        found = self._computed(Marginals.moments, 2, self.was_filled, *self._gaussian)
-        return self._in_gaps(found[0]), np.where(self.was_filled, found[1], np.abs(0 * self.request.values))
+    def was_filled(self) -> np.ndarray:
+        return self.wanted & ~self.estimate.mean.isnan().numpy()
 
-    def quantile(self, probability: float) -> Any:
-        value = partial(Marginals.interval_end, score=float(ndtri(probability)))
-        return self._in_gaps(self._computed(value, 1, self.was_filled, *self._gaussian)[0])
+    def _evaluated(
+        self, compute: Callable[..., Any], count: int, cells: np.ndarray, *arrays: Tensor
+    ) -> np.ndarray:
+        """Give ``[count, ...]`` results of a method of `Marginals` at the ``cells``, and NaN elsewhere."""
+        found = torch.full((count, *cells.shape), torch.nan, dtype=torch.float64, device="cpu")
+        left = torch.from_numpy(np.array(cells))
+        for region, marginals in (*self.estimate.regions, (left, self.estimate.marginals)):
+            own = left & region
+            results = compute(marginals.at(own, own.shape), *(each[own] for each in arrays))
+            found[:, own] = results[None] if count == 1 else torch.stack(results)
+            left &= ~own
+        return found.numpy()
 
-    def smoothed(self) -> Any:
-        cells = ~np.isnan(self.request.values) | self.was_filled
-        return self._computed(_noise_free, 2, cells, *self.estimate.field)[0]
+    def _in_gaps(self, new: np.ndarray) -> np.ndarray:
+        return np.where(self.was_filled, new, self.values)
 
-    def sample(self, count: int, seed: Seed) -> Iterator[Any]:
-        """The model's joint draws, each carried to its cell's own distribution."""
-        if self.estimate.sample is None:
-            raise ValueError("A tiled fill has no joint draws. Load a region into memory and fill that.")
-        return map(self.carried, self.estimate.sample(count, seed))
+    @property
+    def _gaussian(self) -> tuple[Tensor, Tensor]:
+        return self.estimate.mean, self.scale * self.estimate.sd
 
-    def carried(self, draw: np.ndarray) -> np.ndarray:
-        scores = (draw - self.estimate.mean) / np.where(self.estimate.sd > 0, self.estimate.sd, 1.0)
-        found = self._computed(Marginals.draw, 1, self.was_filled, *self._gaussian, scores)
-        return self._in_gaps(found[0])
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = self._evaluated(Marginals.moments, 2, self.was_filled, *self._gaussian)
+        return self._in_gaps(mean), np.where(self.was_filled, sd, np.abs(0 * self.values))
 
-    def standard_errors(self, truth: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The sizes of the true values' normal scores at the ``cells``, before any calibration."""
-        cells = cells & (self.estimate.sd > 0)
-        return np.abs(
-            self.marginals.at(cells).scores(self.estimate.mean[cells], self.estimate.sd[cells], truth[cells])
-        )
+    def quantile(self, probability: float) -> np.ndarray:
+        end = partial(Marginals.interval_end, score=float(ndtri(probability)))
+        return self._in_gaps(self._evaluated(end, 1, self.was_filled, *self._gaussian)[0])
+
+    def smoothed(self) -> np.ndarray:
+        return self._evaluated(
+            _noise_free_mean, 1, ~np.isnan(self.values) | self.was_filled, *self.estimate.field
+        )[0]
+
+    def sample(self, count: int, seed: Seed) -> Iterator[np.ndarray]:
+        assert self.estimate.sample is not None
+        return map(self.in_data_units, self.estimate.sample(count, seed))
+
+    def in_data_units(self, draw: Tensor) -> np.ndarray:
+        """Carry one of the model's joint draws to each cell's own distribution."""
+        mean, sd = self.estimate.mean, self.estimate.sd
+        scores = (draw - mean) / torch.where(sd > 0, sd, 1.0)
+        return self._in_gaps(self._evaluated(Marginals.draw, 1, self.was_filled, *self._gaussian, scores)[0])
+
+    def scores(self, truth: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Give the normal scores of the true values at the uncertain ``cells``, before any scaling."""
+        mean, sd = self.estimate.mean, self.estimate.sd
+        cells = cells & (sd > 0).numpy()
+        return self._evaluated(Marginals.scores, 1, cells, mean, sd, torch.from_numpy(np.array(truth)))[0][
+            cells
+        ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,16 +12,17 @@ import gpytorch
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..fields.routes.neighbours import NeighbourRoute
 from ..kernels.algebra import composing, evaluated, structured
-from ..linalg.devices import needing_float64
-from ..linalg.tracking import exactly_joined, is_recording, is_tracked, is_transforming
 from ..operators.core import StructuredOperator
 from ..operators.core.submatrix import SubmatrixLinearOperator
+from ..runtime.devices import needing_float64
+from ..runtime.tracking import exactly_joined, is_recording, is_tracked, is_transforming
 from .local import LocallyConditioned
 from .objective import Problem, task_layout, training_problem
 from .posterior import PosteriorLinearOperator, by_test_set
@@ -54,14 +56,31 @@ class ExactGP(gpytorch.models.ExactGP):
     Predictions are exact with any kernel, and take linear time if it has a state-space or low-rank form.
 
     Args:
+        train_inputs: ``[..., n]`` or ``[..., n, d]``, or several such tensors.
+        train_targets: ``[..., n]``, or ``[..., n, tasks]``.
+        likelihood: any of GPyTorch's Gaussian likelihoods.
         route: forces an algorithm; ``"auto"`` takes the cheapest exact one. See `route_used`.
+
+    >>> import gpytorch, torch, torch_golf as tg
+    >>> class Model(tg.ExactGP):
+    ...     def forward(self, x):
+    ...         return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x)), self.kernel(x))
+    >>> x = torch.linspace(0, 9, 5000)
+    >>> model = Model(x, x.sin().where(x < 8, torch.nan), gpytorch.likelihoods.GaussianLikelihood())
+    >>> model.kernel = gpytorch.kernels.MaternKernel(nu=1.5)
+    >>> round(model.eval()(torch.tensor([1.57])).mean.item(), 1), model.route_used
+    (1.0, 'kalman')
     """
 
     route = "auto"
     prediction_strategy: _Trained | None
 
     def __init__(
-        self, train_inputs: Any, train_targets: Tensor | None, likelihood: Any, route: str = "auto"
+        self,
+        train_inputs: Tensor | Sequence[Tensor] | None,
+        train_targets: Tensor | None,
+        likelihood: Likelihood,
+        route: str = "auto",
     ) -> None:
         super().__init__(train_inputs, train_targets, likelihood)
         self.route = route

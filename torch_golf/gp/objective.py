@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
 from gpytorch.mlls import InducingPointKernelAddedLossTerm
 from linear_operator.operators import LinearOperator
 from torch import Tensor
@@ -15,14 +15,14 @@ from torch import Tensor
 from ..fields.routes import Route
 from ..fields.routes.choice import FACTORED_ROWS
 from ..fields.routes.orthogonal import CompletingRoute
-from ..fields.routes.wrapping import TwinnedRoute
+from ..fields.routes.wrapping import TwiceDifferentiableRoute
 from ..kernels.algebra import evaluated, structured
 from ..kernels.mixing import MixedTraceTerm
-from ..linalg.devices import needing_float64
-from ..linalg.tracking import is_readable
 from ..operators.core import condition, warn_dense
 from ..operators.core.conditioning import holds_structure
 from ..operators.observed import SelectedLinearOperator
+from ..runtime.devices import needing_float64
+from ..runtime.tracking import is_readable
 
 
 class Problem(NamedTuple):
@@ -40,7 +40,7 @@ def task_layout(prior: MultivariateNormal) -> dict[str, bool]:
 
 
 def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Targets minus the mean as a column in the covariance's order, and which are observed; None if all."""
+    """NewSites minus the mean as a column in the covariance's order, and which are observed; None if all."""
     event = prior.event_shape
     if targets.shape[-len(event) :] != event:
         raise ValueError(
@@ -120,7 +120,9 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             Every rank gets the whole value and gradient.
     """
 
-    def __init__(self, likelihood: Any, model: Any, distributed: bool = False) -> None:
+    def __init__(
+        self, likelihood: Likelihood, model: gpytorch.models.ExactGP, distributed: bool = False
+    ) -> None:
         super().__init__(likelihood, model)
         self.distributed = distributed
 
@@ -143,7 +145,7 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if is_readable(count) and not bool(count.all()):
             raise ValueError("Every target is NaN, so there is nothing to fit.")
         if self.distributed:
-            inner = route.inner if isinstance(route, TwinnedRoute) else route
+            inner = route.inner if isinstance(route, TwiceDifferentiableRoute) else route
             if not isinstance(inner, CompletingRoute):
                 raise ValueError(
                     "distributed=True needs an OrthogonalMixingKernel with one noise level; this model "

@@ -15,10 +15,10 @@ from torch import Tensor
 from ..errors import ApproximationWarning
 from ..fields.gaps import batches
 from ..fields.routes.base import Route, probe_generator
-from ..linalg.random import normal
 from ..operators.core import NoisyOperator, StructuredOperator, condition, noise_diagonal
 from ..operators.core.conditioning import variance_beyond
 from ..operators.core.stock import evaluate, product
+from ..runtime.random import normal
 from .local import LocallyConditioned
 
 _SOLVED_VARIANCES = 256  # on the iterative route, more variances than this are estimated from draws

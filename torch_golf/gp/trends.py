@@ -16,9 +16,9 @@ from torch import Tensor
 
 from ..fields.routes.base import Route
 from ..fields.routes.wrapping import WoodburyRoute, inner_root
-from ..linalg.random import normal
 from ..operators.core.stock import product
 from ..operators.low_rank import PlusLowRankLinearOperator
+from ..runtime.random import normal
 from .posterior import Conditioned
 
 

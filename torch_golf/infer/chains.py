@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..files import check_writable
-from ..tensor_files import prefixed, read_tensors, under, write_tensors
+from ..saving.tensor_files import prefixed, read_tensors, under, write_tensors
 from .tuning import State
 
 _KEPT_NUMBERS = 2 * 10**7

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch import distributions as stock
 
 from ..distributions.base import Gaussian
-from ..linalg.random import normal
+from ..runtime.random import normal
 from .kernel import SiteKernel, Values
 from .moves import Density, elliptical_angle, uniforms
 from .tuning import Turn

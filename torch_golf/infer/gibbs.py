@@ -15,8 +15,12 @@ from .kernel import SiteKernel, Values
 
 @dataclass(frozen=True)
 class Conjugate:
-    """An exact update. ``conditional(values, *model_args, **model_kwargs)`` gets every latent site's
-    value, and returns the site's full conditional distribution, or a draw from it."""
+    """An exact update of one site, for `Gibbs`.
+
+    Args:
+        conditional: called as ``conditional(values, *model_args, **model_kwargs)``, with every latent site's
+            value by name. It returns the site's full conditional distribution, or a draw from it.
+    """
 
     conditional: Callable[..., Any]
 

@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..linalg.random import seeded_global_stream
+from ..runtime.random import seeded_global_stream
 
 Values = dict[str, Tensor]
 

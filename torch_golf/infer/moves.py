@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.random import uniform
+from ..runtime.random import uniform
 
 Uniform = Callable[[], float]
 Density = Callable[[Tensor], Tensor]  # a log density, up to a constant

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensor_files import prefixed, under
+from ..saving.tensor_files import prefixed, under
 from .gibbs import Conjugate
 from .moves import Density
 from .tuning import State, Turn

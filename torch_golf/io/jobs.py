@@ -18,7 +18,10 @@ from .opening import Report, find_files, named_files, opened
 from .source import Filled, Source, listed
 
 if TYPE_CHECKING:  # a dry run does not import torch
-    from ..linalg.random import Seed
+    from ..filling import Filler, FillResult
+    from ..filling.validation import ModelOption
+    from ..models.base import Model
+    from ..runtime.random import Seed
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DEFAULT_TILE = 256
@@ -34,9 +37,9 @@ def _source(
     """Says how the input was read."""
     recognise = any(each in ("auto", "kriging") for each in models)
     if not all(isinstance(each, str) for each in models):
-        from ..filling.steps.places import recognises
+        from ..filling.filler import knows_coordinates_by_name
 
-        recognise = any(map(recognises, models))
+        recognise = any(map(knows_coordinates_by_name, models))
     with ExitStack() as closing:
         with warnings.catch_warnings(record=True) as caught:  # they make sense only after the notes
             warnings.simplefilter("always", DataWarning)
@@ -113,7 +116,7 @@ def _workers(scheduler: str | None, tiled: bool) -> Iterator[None]:
 def fill_file(
     path: PathLike | Sequence[PathLike],
     output: PathLike | None,
-    model: Any = "auto",
+    model: str | Model | Filler = "auto",
     seed: Seed = 0,
     *,
     level: float = 0.95,
@@ -127,7 +130,7 @@ def fill_file(
     dry_run: bool = False,
     report: Report | None = None,
     **options: Any,
-) -> Any:
+) -> FillResult | dict[str, FillResult] | None:
     """Fill a file; or a folder, pattern or list of files, into the folder ``output``.
 
     Takes the options of ``torch-golf fill`` by their long names, and those of `fill`.
@@ -184,7 +187,7 @@ def fill_file(
                 maps.write_map(shown, drafts.enter_context(atomic(map)), Path(map).suffix.lower(), level)
             if plot is not None:
                 shown.plot(drafts.enter_context(atomic(plot)), plot_kind)
-            if save_model is not None:
+            if save_model is not None and result.model is not None:
                 result.model.save(drafts.enter_context(atomic(save_model)))
     for target in filter(None, (*targets, map)):
         _remove_sidecars(Path(target), sources)
@@ -196,14 +199,14 @@ def fill_file(
 
 def validate_file(
     path: PathLike | Sequence[PathLike],
-    models: Any = "auto",
+    models: ModelOption | Sequence[ModelOption] = "auto",
     seed: Seed = 0,
     *,
     plot: PathLike | None = None,
     report: Report | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """`validate` on a file, with the reading options of `fill_file`."""
+    """Run `validate` on a file, with the reading options of `fill_file`, and return its table of scores."""
     from ..filling import validate
 
     paths, single = find_files(path)

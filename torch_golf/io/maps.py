@@ -10,10 +10,10 @@ import xarray as xr
 
 from .options import ReadOptions
 from .tables.columns import read_body
-from .tables.delimited import as_text
+from .tables.formats.delimited import as_text
 from .tables.numbers import Numbers
 from .tables.reading import FORMATS
-from .tables.time_roles import find_clock
+from .tables.time_columns import find_clock
 
 if TYPE_CHECKING:
     from ..filling import FillResult
@@ -50,11 +50,11 @@ def read_places(path: Path) -> pd.DataFrame | xr.Dataset:
 
 
 def predicted(result: FillResult, places: Any, grid: int | None) -> FillResult:
-    from ..filling.spatial.targets import GRID_SIZE, Targets
+    from ..data.new_sites import GRID_SIZE, NewSites
 
     if places is None:
         return result.on_grid(grid or GRID_SIZE)
-    return result.at(Targets.of(result._sites(), places).as_dataset())
+    return result.at(NewSites.of(result._sites(), places).as_dataset())
 
 
 def write_map(result: FillResult, path: Path, suffix: str, level: float) -> None:

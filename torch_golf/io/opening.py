@@ -18,7 +18,7 @@ from . import stacks, tables
 from .grids import datasets, geotiff, npy, scenes, zarr
 from .options import ReadOptions
 from .source import Source
-from .tables import delimited, parquet, workbook
+from .tables.formats import delimited, parquet, workbook
 
 Report = Callable[[str], None]
 _OF_TABLES = ("var", "decimal", "day_first", "time", "series", "inputs", "add_rows", "covariates")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..containers.codes import is_ordinary
+from ..data.codes import is_ordinary
 from ..errors import DataWarning
 
 

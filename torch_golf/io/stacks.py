@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..containers.axes import describe_axis
+from ..data.axes import describe_axis
 from ..errors import DataWarning
 from ..memory import require_room_to_fill
 from .options import ReadOptions

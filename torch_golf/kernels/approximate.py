@@ -59,6 +59,7 @@ class _Approximate(StructuredKernel):
         return float(np.abs((np.exp(lags[:, None] * poles) @ residues).real - np.exp(-(lags**2) / 2)).max())
 
     def waves(self, times: Tensor) -> list[Wave]:
+        """Give the damped waves whose sum is the kernel, at ``[..., n]`` times."""
         raise NotImplementedError
 
     def _operator(self, x: Tensor) -> ModulatedLinearOperator:

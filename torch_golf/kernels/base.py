@@ -10,7 +10,7 @@ from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..linalg.tracking import exactly_joined, interchangeable
+from ..runtime.tracking import exactly_joined, interchangeable
 
 
 class Learned:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 
@@ -53,7 +54,11 @@ class _GraphKernel(Kernel):
     _kind: str
 
     def __init__(
-        self, adjacency: Any = None, distances: Any = None, bandwidth: float | None = None, **kwargs: Any
+        self,
+        adjacency: Tensor | ArrayLike | None = None,
+        distances: Tensor | ArrayLike | None = None,
+        bandwidth: float | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         if (adjacency is None) == (distances is None):

@@ -8,8 +8,10 @@ from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import InducingPointKernel, Kernel
 from gpytorch.mlls import AddedLossTerm
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..linalg.eigen import orthonormalise
@@ -53,6 +55,8 @@ def _cosine_basis(outputs: int, latents: int) -> Tensor:
 
 
 class MixingKernel(StructuredKernel):
+    """A kernel whose outputs are a matrix, `mixing`, times independent latent processes."""
+
     def __init__(self, latent_kernel: Kernel, num_tasks: int, **kwargs: Any) -> None:
         shape = latent_kernel.batch_shape
         if not shape:
@@ -90,7 +94,7 @@ class MixingKernel(StructuredKernel):
         return self.num_tasks
 
     def mixed(self, x: Tensor, evaluate: Evaluate) -> Any:
-        """Its operator, with ``evaluate(kernel, inputs)`` for the latents."""
+        """Build its operator at ``[..., n, d]`` inputs, with ``evaluate(kernel, inputs)`` for the latents."""
         raise NotImplementedError
 
     def _operator(self, x: Tensor) -> Any:
@@ -114,6 +118,11 @@ class OrthogonalMixingKernel(MixingKernel):
     Args:
         latent_kernel: any kernel whose batch shape ends in ``m``, with ``m <= num_tasks``.
         num_tasks: the number of outputs.
+
+    >>> import torch, torch_golf as tg
+    >>> latents = tg.kernels.StateSpaceMaternKernel(batch_shape=torch.Size([2]))
+    >>> tg.kernels.OrthogonalMixingKernel(latents, num_tasks=5)(torch.arange(100.0)).shape
+    torch.Size([500, 500])
     """
 
     scales = Learned()
@@ -122,8 +131,8 @@ class OrthogonalMixingKernel(MixingKernel):
         self,
         latent_kernel: Kernel,
         num_tasks: int,
-        scales_prior: Any = None,
-        scales_constraint: Any = None,
+        scales_prior: Prior | None = None,
+        scales_constraint: Interval | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(latent_kernel, num_tasks, **kwargs)
@@ -148,6 +157,7 @@ class OrthogonalMixingKernel(MixingKernel):
 
     @property
     def mixing(self) -> Tensor:
+        """``[..., p, m]``: the `basis` times the square roots of the ``scales``."""
         return self.basis * self.scales.sqrt()[..., None, :]
 
     def mixed(self, x: Tensor, evaluate: Evaluate) -> OrthogonalMixingLinearOperator:
@@ -168,8 +178,8 @@ class CoregionalizationKernel(MixingKernel):
         self,
         latent_kernel: Kernel,
         num_tasks: int,
-        mixing_prior: Any = None,
-        mixing_constraint: Any = None,
+        mixing_prior: Prior | None = None,
+        mixing_constraint: Interval | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(latent_kernel, num_tasks, **kwargs)
@@ -192,7 +202,7 @@ class CoregionalizationKernel(MixingKernel):
         constraint = self._constraints.get("raw_mixing_constraint")
         self.initialize(raw_mixing=value if constraint is None else constraint.inverse_transform(value))
 
-    mixing = property(_get_mixing, _set_mixing)
+    mixing = property(_get_mixing, _set_mixing, doc="The ``[..., p, m]`` mixing matrix.")
 
     def mixed(self, x: Tensor, evaluate: Evaluate) -> LMCLinearOperator:
         latents = self._latents(x, evaluate)

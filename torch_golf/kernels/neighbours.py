@@ -7,8 +7,8 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..linalg.tracking import interchangeable
 from ..operators import NeighbourLinearOperator
+from ..runtime.tracking import interchangeable
 
 
 class NearestNeighbourKernel(Kernel):

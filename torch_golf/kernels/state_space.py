@@ -7,11 +7,13 @@ import warnings
 from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..errors import ApproximationWarning
-from ..linalg.tracking import is_readable
 from ..operators import StateSpaceLinearOperator
+from ..runtime.tracking import is_readable
 from ..statespace.form import Form, Term, matern_form
 from ..statespace.process import matern_rates
 from .base import Learned, StructuredKernel
@@ -25,6 +27,11 @@ class StateSpaceMaternKernel(StructuredKernel):
     Args:
         nu: 0.5, 1.5 or 2.5.
         engine: ``"compiled"``, ``"scan"``, ``"fused"``, or ``"auto"`` to choose by device.
+
+    >>> import gpytorch, torch, torch_golf as tg
+    >>> ours, stock = tg.kernels.StateSpaceMaternKernel(nu=1.5), gpytorch.kernels.MaternKernel(nu=1.5)
+    >>> torch.allclose(ours(torch.arange(9.0)).to_dense(), stock(torch.arange(9.0)).to_dense(), atol=1e-6)
+    True
     """
 
     has_lengthscale = True
@@ -63,8 +70,8 @@ class StateSpaceCosineKernel(StateSpaceMaternKernel):
     def __init__(
         self,
         nu: float = 1.5,
-        period_length_prior: Any = None,
-        period_length_constraint: Any = None,
+        period_length_prior: Prior | None = None,
+        period_length_constraint: Interval | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(nu, **kwargs)
@@ -103,6 +110,7 @@ class StateSpacePeriodicKernel(StateSpaceCosineKernel):
 
     @property
     def truncation_error(self) -> Tensor:
+        """The largest difference from the full periodic kernel, as a share of its variance."""
         return 1 - harmonic_weights(self.lengthscale[..., 0], self.harmonics).sum(-1)
 
     def _rate(self) -> Tensor:
@@ -140,8 +148,8 @@ class StateSpaceQuasiPeriodicKernel(StateSpacePeriodicKernel):
         self,
         harmonics: int = 6,
         nu: float = 0.5,
-        decay_lengthscale_prior: Any = None,
-        decay_lengthscale_constraint: Any = None,
+        decay_lengthscale_prior: Prior | None = None,
+        decay_lengthscale_constraint: Interval | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(harmonics, nu, **kwargs)

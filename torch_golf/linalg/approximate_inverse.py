@@ -15,8 +15,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .neighbours import regress_last
-from .runtime import in_parallel, jit
+from ..runtime.compiling import in_parallel, jit
+from .grid_preconditioner import regress_last
 from .sparse import from_scipy
 
 _RANKS = 24  # closest indices considered along each mode

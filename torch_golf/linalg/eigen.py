@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tracking import is_transforming
+from ..runtime.tracking import is_transforming
 
 
 def _is_mirrored(matrix: Tensor) -> bool:

@@ -11,7 +11,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .tracking import as_array, is_recording, is_transforming
+from ..runtime.tracking import as_array, is_recording, is_transforming
 
 _CHUNK = 2**22  # numbers gathered at a time for the gradient
 

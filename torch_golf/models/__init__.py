@@ -1,5 +1,9 @@
-"""The papers' models, which have the verbs of `base.Model`. `ExactGP` is offered here too."""
+"""The papers' models, and kriging. They work on plain tensors, and share the verbs of `base.Model`."""
 
+from importlib import import_module
+from typing import Any
+
+from ..fields.posterior import Prediction
 from ..gp import ExactGP, ExactMarginalLogLikelihood
 from .bayesian.bckl import BCKL
 from .bayesian.cox import CoxProcess
@@ -8,7 +12,7 @@ from .bayesian.lmc import LMC
 from .likelihood.golf import GOLF
 from .likelihood.gppca import GPPCA
 from .likelihood.oilmm import OILMM
-from .loading import load
+from .posterior import Posterior
 from .spatial.kriging import Kriging
 
 __all__ = [
@@ -22,5 +26,14 @@ __all__ = [
     "ExactGP",
     "ExactMarginalLogLikelihood",
     "Kriging",
+    "Posterior",
+    "Prediction",
     "load",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Offer `torch_golf.load` here too, as released programs expect. It reads fills, so it lives above."""
+    if name == "load":
+        return import_module("..filling", __name__).load
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

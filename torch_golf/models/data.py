@@ -5,16 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..linalg.devices import needing_float64
+from ..runtime.devices import needing_float64
+from ..saving.records import Record
+
+Array = Tensor | ArrayLike
 
 
-def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
+def as_tensor(values: Array, name: str, like: Tensor | None = None) -> Tensor:
     """A float64 copy, on the device of ``like``."""
     if not isinstance(values, Tensor):
         array = np.asanyarray(values)
@@ -31,7 +35,7 @@ def as_tensor(values: Any, name: str, like: Tensor | None = None) -> Tensor:
         return values.double()
 
 
-def as_coordinates(values: Any, name: str, size: int | None, like: Tensor) -> Tensor:
+def as_coordinates(values: Array, name: str, size: int | None, like: Tensor) -> Tensor:
     """``[size, dims]``."""
     points = as_tensor(values, name, like)
     if points.dim() not in (1, 2) or points.numel() == 0 or size not in (None, len(points)):
@@ -61,30 +65,43 @@ def roughness(values: Tensor, axis: int) -> float:
     return float(values.diff(dim=axis).square().nanmean() / 2)
 
 
-def location_and_scale(values: Tensor, centring: str, scaling: str) -> tuple[Tensor, Tensor]:
-    """Means and standard deviations of ``[n, p]`` values; see `Model._standardising`."""
-    blocks = values.split(max(1, 2**22 // values.shape[1]))  # bounds the temporaries on very large data
-    count = torch.stack([(~block.isnan()).sum(0) for block in blocks]).sum(0)
-    if scaling == "each" and not count.all():
-        raise ValueError(
-            f"Output {int(count.argmin())} has no observed value, so its scale is unknown. Drop it."
-        )
-    totals = torch.stack([block.nansum(0) for block in blocks]).sum(0)
-    location = totals.sum() / count.sum() * (centring != "none")
-    if centring == "each":
-        location = torch.where(count > 0, totals / count, location)
-    squares = torch.stack([(block - location).square().nansum(0) for block in blocks]).sum(0)
-    if scaling == "none":
-        return location, values.new_ones(())
-    if scaling == "each":
-        return location, torch.maximum((squares / count).sqrt(), 1e-14 * location.abs()).clamp_min(1e-150)
-    return location, torch.maximum(
-        (squares.sum() / count.sum()).sqrt(), 1e-14 * location.abs().max()
-    ).clamp_min(1e-150)
+class Units(NamedTuple):
+    """The location and scale that standardise a model's outputs. Each is ``[p]``, or a scalar for all."""
+
+    location: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, centring: str, scaling: str) -> Units:
+        """Measure the means and standard deviations of ``[n, p]`` values.
+
+        ``centring`` and ``scaling`` each say what shares one: ``"all"`` outputs, ``"each"``, or ``"none"``.
+        """
+        blocks = values.split(max(1, 2**22 // values.shape[1]))  # bounds the temporaries on very large data
+        count = torch.stack([(~block.isnan()).sum(0) for block in blocks]).sum(0)
+        if scaling == "each" and not count.all():
+            raise ValueError(
+                f"Output {int(count.argmin())} has no observed value, so its scale is unknown. Drop it."
+            )
+        totals = torch.stack([block.nansum(0) for block in blocks]).sum(0)
+        location = totals.sum() / count.sum() * (centring != "none")
+        if centring == "each":
+            location = torch.where(count > 0, totals / count, location)
+        if scaling == "none":
+            return cls(location, values.new_ones(()))
+        squares = torch.stack([(block - location).square().nansum(0) for block in blocks]).sum(0)
+        if scaling == "each":
+            scale, rounding = (squares / count).sqrt(), 1e-14 * location.abs()
+        else:
+            scale, rounding = (squares.sum() / count.sum()).sqrt(), 1e-14 * location.abs().max()
+        return cls(location, torch.maximum(scale, rounding).clamp_min(1e-150))
+
+    def standardise(self, values: Tensor) -> Tensor:
+        return (values - self.location).div_(self.scale)
 
 
 @dataclass(frozen=True)
-class Data:
+class Data(Record, tag="data"):
     """Values ``[n, p1, p2, ...]`` with NaN in the gaps, and the coordinates of each axis."""
 
     values: Tensor
@@ -137,18 +154,13 @@ class Data:
         points = (self.inputs, *self.outputs)[axis]
         return torch.arange(self.values.shape[axis]).to(self.values)[:, None] if points is None else points
 
-    def crop(self, window: tuple[slice, ...]) -> Data:
+    def crop(self, window: tuple[slice, ...]) -> Self:
         outputs = tuple(
             None if axis is None else axis[part] for axis, part in zip(self.outputs, window[1:], strict=True)
         )
         return replace(self, values=self.values[window], inputs=self.inputs[window[0]], outputs=outputs)
 
-    def with_blank_rows(self, points: Tensor) -> Data:
-        """With unobserved rows at further inputs."""
+    def with_blank_rows(self, points: Tensor) -> Self:
+        """Add unobserved rows at further inputs."""
         blank = self.values.new_full((len(points), *self.values.shape[1:]), torch.nan)
         return replace(self, values=torch.cat([self.values, blank]), inputs=torch.cat([self.inputs, points]))
-
-    def to(self, device: torch.device) -> Data:
-        outputs = tuple(None if axis is None else axis.to(device) for axis in self.outputs)
-        extras = {name: value.to(device) for name, value in self.extras.items()}
-        return Data(self.values.to(device), self.inputs.to(device), outputs, extras, self.dtype)

@@ -1,42 +1,29 @@
-"""A model as one safetensors file with a JSON header, and no pickle."""
+"""A model as a record, which is how files hold it. Nothing is pickled."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.nn import Module
 
-from .. import records
-from ..files import PathLike
-from ..linalg.devices import needing_float64
-from ..tensor_files import FORMAT_VERSION, prefixed, read_tensors, under, write_tensors
+from ..saving.records import Record, class_of, tag_of
+from .core import ModelCore
 from .data import Data
 
 _INCIDENTAL = ("training", "engine", "eps")  # settings of a kernel that do not change its values
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic | Tensor) else value
+def plain(value: Any) -> Any:
+    """Turn an option into numbers and tuples, which a file can hold."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic | Tensor) else value
+    return tuple(value) if isinstance(value, list) else value
 
 
-def _data_tensors(data: Data) -> dict[str, Tensor]:
-    outputs = {f"outputs.{axis}": points for axis, points in enumerate(data.outputs) if points is not None}
-    return (
-        {"data.values": data.values, "data.inputs": data.inputs} | outputs | prefixed("extras", data.extras)
-    )
-
-
-def _data(tensors: dict[str, Tensor], dtype: str) -> Data:
-    values = tensors["data.values"]
-    outputs = tuple(tensors.get(f"outputs.{axis}") for axis in range(values.dim() - 1))
-    return Data(values, tensors["data.inputs"], outputs, under("extras", tensors), getattr(torch, dtype))
-
-
-def kernel_build(kernel: Any) -> str:
-    """Its classes and plain settings, such as ``nu``, which its parameters do not show."""
+def kernel_build(kernel: Module) -> str:
+    """Describe a kernel's classes and plain settings, such as ``nu``, which its parameters do not show."""
     parts = []
     for each in filter(lambda module: hasattr(module, "active_dims"), kernel.modules()):
         settings = sorted(
@@ -49,74 +36,68 @@ def kernel_build(kernel: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Saved:
-    """All that a file holds. ``options["kernel"]``, if there is one, is saved by its parameters alone."""
+class SavedKernel(Record, tag="saved_kernel"):
+    """A user's GPyTorch kernel. Files hold no code, so it is saved by its parameters alone."""
 
-    model: str
+    name: str
+    build: str | None
+    state: dict[str, Tensor]
+
+    def loaded_into(self, kernel: Module | None) -> Module:
+        if kernel is None:
+            raise ValueError(
+                f"This model uses your own {self.name}. Build one the same way, and pass it as kernel=."
+            )
+        if self.build not in (None, kernel_build(kernel)):
+            raise ValueError(
+                f"This model's kernel was built as {self.build}, not as {kernel_build(kernel)}. "
+                "Pass one built the same way."
+            )
+        kernel.load_state_dict(self.state)
+        return kernel
+
+
+@dataclass(frozen=True)
+class SavedModel(Record, tag="saved_model"):
+    """All that a fitted model holds. ``kind`` is the tag of its class."""
+
+    kind: str
     options: dict[str, Any]
     data: Data
     state: dict[str, Tensor]
     records: dict[str, Any]
     report: dict[str, Any]
     notes: dict[str, Any]
-    training: Data | None = None  # where it is not `data`, and the preparation draws on it
-    version: int = FORMAT_VERSION
-
-    def write(self, path: PathLike) -> None:
-        data, options = self.data, {name: _plain(value) for name, value in self.options.items()}
-        tensors = prefixed("state", self.state) | _data_tensors(data)
-        if self.training is not None:
-            tensors |= prefixed("training", _data_tensors(self.training))
-        kernel = options.pop("kernel", None)
-        if kernel is not None:
-            tensors |= prefixed("kernel", kernel.state_dict())
-        header = {
-            "model": self.model,
-            "options": options,
-            "records": {name: records.encode(tree, name, tensors) for name, tree in self.records.items()},
-            "report": self.report,
-            "notes": self.notes,
-            "dtype": str(data.dtype).removeprefix("torch."),
-            "kernel": kernel and type(kernel).__name__,
-            "kernel_build": kernel and kernel_build(kernel),
-        }
-        write_tensors(path, "model", tensors, header)
+    kernel: SavedKernel | None = None
 
     @classmethod
-    def read(cls, path: PathLike, device: torch.device | str, kernel: Any) -> Saved:
-        tensors, header = read_tensors(path, "model")
-        with needing_float64(torch.device(device)):
-            tensors = {name: value.to(device) for name, value in tensors.items()}
-        options = {
-            name: tuple(value) if isinstance(value, list) else value
-            for name, value in header["options"].items()
-        }
-        if header["kernel"]:
-            if kernel is None:
-                raise ValueError(
-                    f"This model uses your own {header['kernel']}. Build one the same way, "
-                    "and pass it as kernel=."
-                )
-            if header.get("kernel_build", kernel_build(kernel)) != kernel_build(kernel):
-                raise ValueError(
-                    f"This model's kernel was built as {header['kernel_build']}, "
-                    f"not as {kernel_build(kernel)}. "
-                    "Pass one built the same way."
-                )
-            kernel.load_state_dict(under("kernel", tensors))
-            options["kernel"] = kernel
-        data, earlier = _data(tensors, header["dtype"]), under("training", tensors)
-        training = _data(earlier, header["dtype"]) if earlier else None
-        trees = {name: records.decode(tree, tensors) for name, tree in header.get("records", {}).items()}
-        state = under("state", tensors)
+    def of(cls, model: ModelCore) -> SavedModel:
+        options = {field.name: plain(getattr(model, field.name)) for field in fields(model)}
+        options.pop("checkpoint", None)
+        kernel = options.pop("kernel", None)
         return cls(
-            header["model"],
-            options,
-            data,
-            state,
-            trees,
-            header["report"],
-            header["notes"],
-            training,
-            header["format_version"],
+            kind=tag_of(type(model)),
+            options=options,
+            data=model.data,
+            state=model._state,
+            records=model._records,
+            report=model.report,
+            notes=model.notes,
+            kernel=kernel
+            and SavedKernel(type(kernel).__name__, kernel_build(kernel), dict(kernel.state_dict())),
         )
+
+    def restored(self, kernel: Module | None, verify: bool) -> ModelCore:
+        """Rebuild the model. With ``verify``, a part that is missing fails now, and not in a prediction."""
+        options = (
+            self.options
+            if self.kernel is None
+            else self.options | {"kernel": self.kernel.loaded_into(kernel)}
+        )
+        model = class_of(self.kind)(**options)
+        model._state, model._records = self.state, self.records
+        model.report, model.notes = self.report, self.notes
+        model._set_data(self.data)
+        if verify:
+            model._verify()
+        return model

@@ -21,8 +21,8 @@ from ..fields.mixed import MixedField, sandwich
 from ..fields.routes import Field, Route
 from ..fields.routes.mixed import InvertibleMixture
 from ..fields.routes.modulated import ModulatedField
-from ..linalg.random import normal
-from ..linalg.twins import lazily
+from ..runtime.higher_derivatives import lazily
+from ..runtime.random import normal
 from .core import NoisyOperator, as_latents, condition
 from .core.stock import evaluate, product
 from .modulated import last_variances
@@ -61,6 +61,7 @@ class LMCLinearOperator(NoisyOperator):
 
     @property
     def mixing(self) -> Tensor:
+        """The ``[..., p, m]`` mixing matrix."""
         return self._args[0]
 
     def _size(self) -> torch.Size:

@@ -30,6 +30,7 @@ class LMCPrecisionLinearOperator(StructuredOperator):
         super().__init__((mixing, 2), (to_linear_operator(latents).evaluate_kernel(), 3))
 
     def inverse(self) -> LMCLinearOperator:
+        """Give the covariance whose precision this is."""
         return LMCLinearOperator(*self._args)
 
     def _size(self) -> torch.Size:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..fields.routes import Route
 from ..fields.routes.wrapping import WoodburyRoute
-from ..linalg.random import normal
+from ..runtime.random import normal
 from .core import NoisyOperator, condition
 
 

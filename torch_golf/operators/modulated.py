@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from ..fields.routes import Route
 from ..fields.routes.base import through_rows
 from ..fields.routes.modulated import ModulatedField, ModulatedRoute
-from ..linalg.random import normal
-from ..linalg.twins import lazily
+from ..runtime.higher_derivatives import lazily
+from ..runtime.random import normal
 from ..statespace.modulated import Modulated, Wave, blocked
 from .core import NoisyOperator
 

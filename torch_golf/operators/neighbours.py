@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..fields.local import coloured
 from ..fields.routes.neighbours import NeighbourField
-from ..linalg.random import normal
+from ..runtime.random import normal
 from .core import QUIETLY_DENSE, NoisyOperator
 from .core.stock import evaluate
 
@@ -28,7 +29,9 @@ class NeighbourLinearOperator(NoisyOperator):
         noise: ``[n or 1]`` variances.
     """
 
-    def __init__(self, inputs: Tensor, scale: Tensor, noise: Tensor, *, kernel: Any, neighbours: int) -> None:
+    def __init__(
+        self, inputs: Tensor, scale: Tensor, noise: Tensor, *, kernel: Kernel, neighbours: int
+    ) -> None:
         super().__init__((inputs, 2), (scale, 0), (noise, 1), kernel=kernel, neighbours=neighbours)
         if self._batch:
             raise ValueError("NearestNeighbourKernel takes no batches. Loop over the batch instead.")
@@ -36,12 +39,14 @@ class NeighbourLinearOperator(NoisyOperator):
 
     @property
     def requires_grad(self) -> bool:
+        """Whether a gradient can reach its tensors, or its kernel's parameters."""
         return any(each.requires_grad for each in (*self._args, *self.kernel.parameters()))
 
     def _size(self) -> torch.Size:
         return torch.Size([len(self.inputs)] * 2)
 
     def among(self, sites: Tensor) -> NeighbourLinearOperator:
+        """Give the covariance among the sites with these indices."""
         return type(self)(self.inputs[sites], self.scale, self.noise[sites], **self._kwargs)
 
     def as_field(self) -> NeighbourField:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..fields.latents import from_series, to_series
 from ..fields.mixed import SeriesField
-from ..linalg.random import normal
-from ..linalg.tracking import interchangeable, is_readable, is_tracked
+from ..runtime.random import normal
+from ..runtime.tracking import interchangeable, is_readable, is_tracked
 from ..statespace import StateSpace
 from ..statespace.form import Form, correlation
 from ..statespace.matrices import TensorOps
@@ -55,6 +55,7 @@ class StateSpaceLinearOperator(NoisyOperator):
 
     @property
     def dtype(self) -> torch.dtype:
+        """That of the parameters. The inputs may be more precise."""
         return self.rates.dtype
 
     def _size(self) -> torch.Size:
@@ -78,7 +79,7 @@ class StateSpaceLinearOperator(NoisyOperator):
         return StateSpace(times, self.form, rates, variances, frequencies, self.engine)
 
     def series_noise(self) -> Tensor:
-        """``[n or 1, B]``."""
+        """Give the ``[n or 1, B]`` noise variances of the series, with the batch flattened."""
         return self.rates.new_zeros(1, 1) if self.noise is None else to_series(self.noise[..., None])[0]
 
     def as_field(self) -> SeriesField:

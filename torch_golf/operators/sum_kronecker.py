@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ..linalg.approximate_inverse import ApproximateInverse
 from ..linalg.kronecker import mode_product
-from ..linalg.random import normal
 from ..linalg.sparse import Pattern, csr
-from ..linalg.tracking import is_transforming
+from ..runtime.random import normal
+from ..runtime.tracking import is_transforming
 from .core import NoisyOperator, StructuredOperator, stock
 from .tapered import TaperedLinearOperator
 
@@ -189,6 +189,7 @@ class SumKroneckerLinearOperator(NoisyOperator):
         return total
 
     def preconditioner(self, observed: Tensor | None) -> ApproximateInverse | None:
+        """Approximate the inverse on the ``observed`` cells, unless a dense factor is too large for that."""
         sparse = TaperedLinearOperator | DiagLinearOperator
         if any(f.shape[-1] > _PRECONDITIONED_UP_TO and not isinstance(f, sparse) for f in self._factors):
             return None

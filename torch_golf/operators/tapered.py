@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..linalg.random import normal
 from ..linalg.sparse import Pattern, sparse_product
+from ..runtime.random import normal
 from .core import QUIETLY_DENSE, NoisyOperator, warn_dense
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from ..containers import Axis
+from ..data import Axis
 from ..files import PathLike, atomic
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
@@ -13,14 +15,11 @@ from .common import panels_of, plain
 _MAX_FACTORS = 4
 
 
-def factors(model: OrthogonalModel) -> Figure:
+def factors(model: OrthogonalModel, names: Sequence[str | int]) -> Figure:
     mean, variance = (part.cpu().numpy() for part in model.latent_posterior())
     shown, loadings = np.argsort(-(mean**2).mean(0))[:_MAX_FACTORS], model.loadings.cpu().numpy()
-    inputs, sizes = model._data.inputs.cpu().numpy(), model._data.values.shape[1:]
-    x, names = (
-        inputs[:, 0] if inputs.shape[1] == 1 else np.arange(len(inputs)),
-        model.notes.get("fill", {}).get("columns", []),
-    )
+    inputs, sizes = model.data.inputs.cpu().numpy(), model.data.values.shape[1:]
+    x = inputs[:, 0] if inputs.shape[1] == 1 else np.arange(len(inputs))
     figure, panels = panels_of(len(shown), 2, 12, 2.1 * len(shown) + 0.6, width_ratios=[1, 2], sharex="col")
     for (left, right), k in zip(panels, shown, strict=True):
         if len(sizes) > 1:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from ..containers import Labelled
+from ..data import Labelled
 from .common import panels_of, plain, positions, tidy_dates
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..containers import Labelled
+from ..data import Labelled
 from .common import panels_of, plain, positions, tidy_dates
 
 _MAX_SERIES = 6

@@ -31,6 +31,7 @@ class Term(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The length of its state vector."""
         return self.order * (1 + self.oscillates)
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from ..linalg.runtime import in_parallel
-from ..linalg.tracking import is_readable
+from ..runtime.compiling import in_parallel
+from ..runtime.tracking import is_readable
 from .compiled import joint as passes
 from .form import readout, state_size
 from .matrices import noise_matrices, stationary_matrices, transition_matrices
@@ -62,7 +62,7 @@ class JointFilter:
     """Factors the covariance of the observed entries of ``(latents + white) @ mixing.T + noise``.
 
     With joint state size ``D``, it takes O(D^2) time and O(D) memory per observed entry. It runs on
-    the CPU; `JointScan` is its twin for other devices.
+    the CPU; `JointScan` does the same on other devices.
 
     Args:
         processes: batches of latents with one form and one set of inputs.

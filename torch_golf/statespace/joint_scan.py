@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.tracking import batched_solve
-from ..linalg.twins import twinned
+from ..runtime.higher_derivatives import with_higher_derivatives
+from ..runtime.tracking import batched_solve
 from .joint import JointChain, check_noise
 from .process import StateSpace
 from .riccati import Stretch, carry_through, combine
@@ -150,7 +150,7 @@ class JointScan:
         """``log|K_oo|``, with gradients. Those filter each segment again."""
         covariance, total = self._start, self._noise.log().sum()
         for span, *known in zip(self._spans, self._checkpoints[1:], self._logdets, strict=True):
-            covariance, logdet = twinned(
+            covariance, logdet = with_higher_derivatives(
                 known, self._filtered, [covariance, *self._segment(span)], always=True
             )
             total = total + logdet

@@ -10,8 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..linalg.random import normal
-from ..linalg.tracking import exactly_joined, is_readable, is_recording, is_tracked
+from ..runtime.random import normal
+from ..runtime.tracking import exactly_joined, is_readable, is_recording, is_tracked
 from .choice import choose_engine, engine_for
 from .form import Form, matern_form, state_size
 from .interface import Chain, Engine
@@ -35,6 +35,12 @@ class StateSpace:
         form: the terms of the sum.
         rates, variances, frequencies: ``[B, terms]``.
         engine: ``"compiled"``, ``"scan"``, ``"fused"``, or ``"auto"`` to choose by device.
+
+    >>> import torch, torch_golf as tg
+    >>> process = tg.statespace.StateSpace.matern(torch.arange(50.0), 1.5, torch.tensor([5.0, 9.0]))
+    >>> mean, variance = process.predict(process.sample(1)[0], noise=0.01)
+    >>> mean.shape, variance.shape
+    (torch.Size([50, 2]), torch.Size([50, 2]))
     """
 
     def __init__(
@@ -66,7 +72,10 @@ class StateSpace:
         variance: Tensor | float = 1.0,
         engine: str = "auto",
     ) -> StateSpace:
-        """Parameters have shape ``[B]`` for one ``nu``, and ``[B, terms]`` for a sequence of them."""
+        """Make Matérn processes at ``[n]`` or ``[n, B]`` inputs.
+
+        The parameters have shape ``[B]`` for one ``nu``, and ``[B, terms]`` for a sequence of them.
+        """
         form = matern_form(nu)
         lengthscale, scales = torch.broadcast_tensors(lengthscale, lengthscale.new_ones(()) * variance)
         shape = (-1, len(form))
@@ -88,7 +97,7 @@ class StateSpace:
         return replace(chain, table=self._table)
 
     def single(self) -> StateSpace:
-        """A float32 copy without gradients, for the inner iterations of a mixed-precision solver."""
+        """Make a float32 copy without gradients, for the inner iterations of a mixed-precision solver."""
         low = copy.copy(self)
         with torch.no_grad():
             chain = self.chain
@@ -103,7 +112,7 @@ class StateSpace:
         return rates, variances, frequencies
 
     def select(self, series: slice = slice(None), inputs: Tensor | None = None) -> StateSpace:
-        """Some of the series, or the same processes at other inputs."""
+        """Give some of the series, or the same processes at other inputs."""
         rates, variances, frequencies = (part[series] for part in self.parameters)
         timeline = self.timeline if inputs is None else inputs
         return StateSpace(timeline, self.form, rates, variances, frequencies, self.engine)
@@ -123,23 +132,23 @@ class StateSpace:
         return self.timeline.sort(noise.expand(len(noise) if noise.dim() == 2 else 1, self.series))
 
     def quad_logdet(self, data: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
-        """``y' S^-1 y`` and ``log|S|`` over the points that are not NaN, each ``[..., B]``."""
+        """Compute ``y' S^-1 y`` and ``log|S|`` over the points that are not NaN, each ``[..., B]``."""
         quad, logdet, _ = self._backend.likelihood(self._chain, self._noise(noise), self._sorted(data))
         shape = (*data.shape[:-2], self.series)
         return quad.to(data.dtype).reshape(shape), logdet.to(data.dtype).reshape(shape)
 
     def log_likelihood(self, data: Tensor, noise: Tensor | float) -> Tensor:
-        """``[..., B]`` log densities. NaN in the data, or infinite noise, marks a missing point."""
+        """Compute ``[..., B]`` log densities. NaN in the data, or infinite noise, marks a missing point."""
         quad, logdet, count = self._backend.likelihood(self._chain, self._noise(noise), self._sorted(data))
         density = torch.add(quad + logdet, count, alpha=math.log(2 * math.pi)) * -0.5
         return density.to(data.dtype).reshape(*data.shape[:-2], self.series)
 
     def matmul(self, data: Tensor) -> Tensor:
-        """The noise-free covariance times the data."""
+        """Multiply ``[..., n, B]`` data by the noise-free covariance."""
         return self._in_order(lambda values: self._backend.matmul(self.chain, values), data)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """``[count, n, B]`` reparameterised noise-free draws from the prior."""
+        """Make ``[count, n, B]`` reparameterised noise-free draws from the prior."""
         chain, n = self.chain, len(self.timeline)
         like = chain.parameters
         shape = (state_size(self.form), count, n, self.series)
@@ -199,7 +208,7 @@ class StateSpace:
     def predict(
         self, data: Tensor, noise: Tensor | float, new_inputs: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The noise-free posterior mean and variance, at the new inputs or else at the data's.
+        """Give the ``[..., n, B]`` noise-free posterior mean and variance, at the data's inputs or new ones.
 
         Data sets with the same gaps share one variance. Otherwise it has the mean's shape.
         """
@@ -219,7 +228,7 @@ class StateSpace:
         new_inputs: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """``[count, n, B]`` joint noise-free draws by Matheron's rule; data is one set or ``count``."""
+        """Make ``[count, n, B]`` noise-free draws by Matheron's rule, given one data set or ``count``."""
         if separate := self._side_by_side(data, noise, new_inputs):
             if data.shape[:-2] != (count,):
                 raise ValueError(f"For {count} draws, pass one data set or {count}; got {list(data.shape)}.")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.tracking import is_readable, is_tracked, is_transforming
+from ..runtime.tracking import is_readable, is_tracked, is_transforming
 
 _PROBE = 64  # steps inspected before paying for a sort to find the distinct ones
 _KEPT_ORDERS = 4

@@ -8,7 +8,7 @@ import torch_golf as tg
 from tests import oracle
 from tests.oracle import close
 from torch_golf.models.likelihood.parts import Inducing, Parameter
-from torch_golf.records import leaves, map_leaves
+from torch_golf.saving.records import leaves, map_leaves
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 QUICK = {"max_steps": 1}

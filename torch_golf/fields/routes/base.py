@@ -12,8 +12,8 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ...errors import ApproximationWarning
-from ...linalg.random import as_generator
-from ...linalg.tracking import is_readable
+from ...runtime.random import as_generator
+from ...runtime.tracking import is_readable
 from ..latents import Latents
 
 PROBES = 16  # behind an estimated log determinant
@@ -135,7 +135,7 @@ def only_gradient(value: Tensor) -> Tensor:
 class ImplicitRoute(Route):
     """For solvers outside autograd, on one matrix: gradients come from the covariance's product.
 
-    Only first derivatives in reverse mode are right. `TwinnedRoute` adds the others.
+    Only first derivatives in reverse mode are right. `TwiceDifferentiableRoute` adds the others.
     """
 
     def _solve_rows(self, rows: Tensor) -> Tensor:

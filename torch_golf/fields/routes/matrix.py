@@ -10,8 +10,8 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ...linalg.pcg import Map, lanczos_logdet, pcg
-from ...linalg.random import normal
-from ...linalg.tracking import is_readable
+from ...runtime.random import normal
+from ...runtime.tracking import is_readable
 from .base import PROBES, ImplicitRoute, Route, only_gradient, probe_generator
 
 _SOLVE_TOLERANCE = 1e-11  # relative

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg.twins import lazily
+from ...runtime.higher_derivatives import lazily
 from ...statespace import StateSpace
 from ...statespace.modulated import Modulated, Wave
 from ...statespace.modulated.blocked import BlockFactor

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ...linalg.nearest import Scales
-from ...linalg.tracking import as_array, batched_solve, is_recording, is_transforming
+from ...numerics.nearest import Scales
+from ...runtime.tracking import as_array, batched_solve, is_recording, is_transforming
 from ..local import Sets, in_sequence
 from .base import Route
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg.twins import twinned
+from ...runtime.higher_derivatives import with_higher_derivatives
 from ..latents import Latents
 from .base import Route, spread
 
@@ -73,27 +73,29 @@ class SelectedRoute(Wrapping):
         return self.inner.quad_logdet(spread(columns, self.rows, self.size))
 
 
-class TwinnedRoute(Wrapping):
-    """Takes higher derivatives from ``twin(*leaves)``, another route through the same covariance."""
+class TwiceDifferentiableRoute(Wrapping):
+    """Takes higher derivatives from ``plain_route(*leaves)``, another route through the same covariance."""
 
-    def __init__(self, inner: Route, twin: Callable[..., Route], leaves: Sequence[Tensor]) -> None:
+    def __init__(self, inner: Route, plain_route: Callable[..., Route], leaves: Sequence[Tensor]) -> None:
         super().__init__(inner, inner.observed)
-        self._twin, self._leaves = twin, leaves
+        self._plain_route, self._leaves = plain_route, leaves
 
     def solve(self, columns: Tensor) -> Tensor:
-        return twinned(
+        return with_higher_derivatives(
             [self.inner.solve(columns)],
-            lambda sides, *leaves: [self._twin(*leaves).solve(sides)],
+            lambda sides, *leaves: [self._plain_route(*leaves).solve(sides)],
             [columns, *self._leaves],
         )[0]
 
     def logdet(self) -> Tensor:
-        return twinned([self.inner.logdet()], lambda *each: [self._twin(*each).logdet()], self._leaves)[0]
+        return with_higher_derivatives(
+            [self.inner.logdet()], lambda *each: [self._plain_route(*each).logdet()], self._leaves
+        )[0]
 
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        quad, logdet = twinned(
+        quad, logdet = with_higher_derivatives(
             self.inner.quad_logdet(columns),
-            lambda sides, *leaves: self._twin(*leaves).quad_logdet(sides),
+            lambda sides, *leaves: self._plain_route(*leaves).quad_logdet(sides),
             [columns, *self._leaves],
         )
         return quad, logdet

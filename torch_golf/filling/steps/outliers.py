@@ -1,18 +1,21 @@
-"""Spikes: values so far from their neighbours that no tail of the data accounts for them."""
+"""The step that sets spikes aside: values that no tail of the data accounts for."""
 
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ...data import Labelled
+from ...data.ordering import is_categorical
 from ...errors import DataWarning
-from ..request import Request
-from .choice import is_categorical
-from .places import plainly_placed
+from ...models.spatial.selection import evenly_placed
+from .base import Step
+from .bounds import Bounds, limits_of
 
 _LEAST_VALUES = 20
 _WINDOW = 7  # so that a run of up to three spikes cannot pass for the signal
@@ -98,51 +101,76 @@ def _in_grid(grid: np.ndarray) -> np.ndarray:
     return spikes
 
 
-def find_spikes(request: Request) -> Any:
-    """Lazily, chunk by chunk, in a tiled fill."""
-    data, values, along = request.data, request.values, request.input_axes
-    if request.is_tiled:
-        return values.map_blocks(_in_grid, dtype=bool, meta=np.empty((0,) * values.ndim, bool))
-    inputs, values = request.inputs if len(along) == 1 else None, np.where(request.unplaced, np.nan, values)
-    tame = np.clip(values, *np.nanquantile(values, [0.01, 0.99]))  # or a spike would hide the axes' order
-    bands = [axis for axis, size in enumerate(values.shape) if size == 1 or is_categorical(data, tame, axis)]
-    ordered = (
-        [along[0] if inputs is not None else data.time_axis or 0]
-        if data.is_table or inputs is not None or request.is_network
-        else [axis for axis in range(values.ndim) if axis not in bands]
-    )
-    if len(ordered) > 1:
-        spikes = np.zeros(values.shape, bool)
-        for band in np.ndindex(*(values.shape[axis] for axis in bands)):
-            where = tuple(
-                band[bands.index(axis)] if axis in bands else slice(None) for axis in range(values.ndim)
-            )
-            spikes[where] = _in_grid(values[where])
-        return spikes
-    axis = ordered[0] if ordered else int(np.argmax(values.shape))
-    points, moved = data.axes[axis].points if inputs is None else inputs, np.moveaxis(values, axis, 0)
-    sites = plainly_placed(data.sites) if inputs is not None and inputs.ndim > 1 and data.sites else None
-    order = (
-        np.arange(len(moved)) if points is None or sites is not None else np.argsort(points, kind="stable")
-    )
-    spikes = _in_table(moved[order].reshape(len(moved), -1), sites)[np.argsort(order)]
+def _in_bands(values: np.ndarray, bands: list[int]) -> np.ndarray:
+    """Search each grid that lies across those axes."""
+    moved, spikes = np.moveaxis(values, bands, range(len(bands))), np.zeros(values.shape, bool)
+    for band in np.ndindex(*moved.shape[: len(bands)]):
+        np.moveaxis(spikes, bands, range(len(bands)))[band] = _in_grid(moved[band])
+    return spikes
+
+
+def _along(data: Labelled, axis: int) -> np.ndarray:
+    """Search each series that runs along this axis, or over its scattered sites."""
+    moved = np.moveaxis(data.values, axis, 0)
+    points, places = data.inputs if data.input_axes == (axis,) else data.axes[axis].points, None
+    if points is not None and points.ndim > 1 and data.sites is not None:
+        points, places = None, evenly_placed(torch.tensor(points, device="cpu"), data.sites.sphere).numpy()
+    order = np.arange(len(moved)) if points is None else np.argsort(points, kind="stable")
+    spikes = _in_table(moved[order].reshape(len(moved), -1), places)[np.argsort(order)]
     return np.moveaxis(spikes.reshape(moved.shape), 0, axis)
 
 
-def report_spikes(request: Request, spikes: np.ndarray) -> None:
+def find_spikes(data: Labelled) -> np.ndarray:
+    """Mark the spikes, along whichever axes have an order."""
+    data = data.without(data.unplaced)
+    values = data.values
+    if len(data.input_axes) == 1:
+        return _along(data, data.input_axes[0])
+    if data.is_table or data.is_network:
+        return _along(data, data.time_axis or 0)
+    # A spike would hide the order along the axes.
+    clipped = replace(data, values=np.clip(values, *np.nanquantile(values, [0.01, 0.99])))
+    bands = [axis for axis, size in enumerate(values.shape) if size == 1 or is_categorical(clipped, axis)]
+    ordered = [axis for axis in range(values.ndim) if axis not in bands]
+    if len(ordered) > 1:
+        return _in_bands(values, bands)
+    return _along(data, ordered[0] if ordered else int(np.argmax(values.shape)))
+
+
+def _warn_of(spikes: np.ndarray, data: Labelled) -> None:
     places = np.argwhere(spikes)
-    if not len(places):
-        return
     first = tuple(places[0])
-    where = ", ".join(
-        str(at if axis.labels is None else axis.labels[at])
-        for axis, at in zip(request.data.axes, first, strict=True)
+    labels = (
+        at if axis.labels is None else axis.labels[at] for axis, at in zip(data.axes, first, strict=True)
     )
     warnings.warn(
-        f"{len(places)} value(s) stand far from their neighbours, "
-        f"the first being {request.values[first]:g} at "
-        f"({where}). They are left as they are, and the fills ignore them; see result.outliers. "
-        "Pass outliers=False (--no-outliers) if they are real.",
+        f"{len(places)} value(s) stand far from their neighbours, the first being {data.values[first]:g} at "
+        f"({', '.join(map(str, labels))}). They are left as they are, and the fills ignore them; see "
+        "result.outliers. Pass outliers=False (--no-outliers) if they are real.",
         DataWarning,
-        stacklevel=5,
+        stacklevel=2,
     )
+
+
+@dataclass(frozen=True)
+class Outliers(Step[Labelled, Labelled], tag="outliers"):
+    """Turns spikes into gaps, with a warning. They are not among the gaps to fill.
+
+    Attributes:
+        bounds: the step that tells which series are angles. Those leap whenever they wrap round, so they have
+            no spikes.
+        warn: whether to warn. A tiled fill does not, since it would for every tile.
+    """
+
+    bounds: Bounds | None = None
+    warn: bool = True
+
+    def forward(self, data: Labelled) -> Labelled:
+        spikes = find_spikes(data)
+        if spikes.any() and self.bounds is not None:
+            limits = limits_of(self.bounds.fit(data).forward(data))
+            if limits is not None:
+                spikes &= limits.period.numpy() == 0
+        if spikes.any() and self.warn:
+            _warn_of(spikes, data)
+        return data.without(spikes)

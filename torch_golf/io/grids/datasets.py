@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...containers.sites import role_of
+from ...data.sites import role_of
 from ...memory import require_room_to_fill
 from ..options import ReadOptions
 from ..source import Filled, Part, Source, check_suffix, listed

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...containers.codes import is_code
+from ...data.codes import is_code
 from ...errors import DataWarning
 from ...memory import require_room_to_fill
 from ..options import ReadOptions

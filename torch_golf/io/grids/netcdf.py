@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .cf import Change
-from .classic import is_cut_short
+from .netcdf3 import is_cut_short
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 _SLAB = 2**24  # cells copied at a time

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...containers.codes import is_code
+from ...data.codes import is_code
 from ...memory import require_room_to_fill
 from ..options import ReadOptions
 from ..source import Filled, Part, Source, with_std_file

@@ -12,8 +12,8 @@ import xarray as xr
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-from ...containers.axes import describe_axis
-from ...containers.codes import levels_of, likely_code
+from ...data.axes import describe_axis
+from ...data.codes import levels_of, likely_code
 from ...errors import DataWarning
 from ..options import ReadOptions
 from ..source import Part, listed

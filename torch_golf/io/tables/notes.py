@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...containers.codes import likely_code, likely_spike
-from ...containers.sites import role_of
+from ...data.codes import likely_code, likely_spike
+from ...data.sites import role_of
 from ...errors import DataWarning
 from ..source import Part, listed
 from . import cells

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...containers.codes import is_code
+from ...data.codes import is_code
 from ..options import ReadOptions
 from . import cells
 from .columns import Body, Column

@@ -14,7 +14,7 @@ from . import layouts, roles
 from .columns import Column, read_body
 from .numbers import Numbers
 from .sheet import UNCOMPUTED, Sheet
-from .time_roles import find_clock
+from .time_columns import find_clock
 from .times import Clock
 
 

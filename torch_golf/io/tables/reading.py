@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...containers.sites import role_of
+from ...data.sites import role_of
 from ..options import ReadOptions
 from ..source import Filled, Part, Source, with_std_file
-from . import delimited, notes, parquet, workbook
+from . import notes
 from .absent import Absent, absent_rows, with_absent_rows
+from .formats import delimited, parquet, workbook
 from .planning import Plan, Planner
 from .sheet import Edit
 

@@ -8,12 +8,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from ...containers.codes import levels_of
-from ...containers.sites import are_sites, pair_among, role_of
+from ...data.codes import levels_of
+from ...data.sites import are_sites, pair_among, role_of
 from ..options import ReadOptions
 from .columns import Body, Column
 from .numbers import Numbers
-from .time_roles import tells_time
+from .time_columns import tells_time
 from .times import words_of
 
 _PLACES = "stations?|stn|sta|stat|sites?|gauge|gage|well|plot|buoy|loc|location|messstelle"

@@ -16,12 +16,12 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from ...linalg.tracking import interchangeable
 from ...operators import StateSpaceLinearOperator
 from ...operators.core.stock import evaluate, plain_kernels, plainly
 from ...operators.lmc import as_mixture
 from ...operators.low_rank import PlusLowRankLinearOperator
 from ...operators.modulated import ModulatedLinearOperator
+from ...runtime.tracking import interchangeable
 from ...statespace import Term as Block
 from ..mixing import MixingKernel
 from .grids import on_grid

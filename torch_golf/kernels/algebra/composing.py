@@ -15,7 +15,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
-from ...linalg.tracking import exactly_joined
+from ...runtime.tracking import exactly_joined
 
 
 class OnColumns(Kernel):

@@ -13,8 +13,8 @@ from gpytorch import kernels
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from ...linalg.tracking import as_array, interchangeable, is_readable, is_tracked
 from ...operators.core.conditioning import LARGEST_STATE
+from ...runtime.tracking import as_array, interchangeable, is_readable, is_tracked
 from ...statespace.form import matern_form
 from ...statespace.modulated import Wave
 from ...statespace.process import matern_rates

@@ -9,7 +9,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ...linalg.random import normal, uniform
+from ...runtime.random import normal, uniform
 
 
 class Gappy(TorchDistribution):

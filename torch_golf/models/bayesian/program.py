@@ -19,7 +19,7 @@ from torch.nn.functional import logsigmoid
 
 from ...infer import Gibbs
 from ...infer.tuning import State
-from ...linalg.random import Seed, as_generator, seeded_global_stream
+from ...runtime.random import Seed, as_generator, seeded_global_stream
 from ..data import as_tensor
 from .laws import Gappy
 
@@ -129,7 +129,7 @@ class Bound(Protocol):
     def _sites(self) -> dict[str, Site]: ...
 
     @property
-    def _data(self) -> Any: ...
+    def data(self) -> Any: ...
 
     def _field_laws(self) -> dict[str, Any]: ...
 
@@ -162,7 +162,7 @@ class Program:
         return {name: site.prior for name, site in self._model._sites.items()}
 
     def __call__(self) -> Tensor:
-        model, values = self._model, self._model._data.values
+        model, values = self._model, self._model.data.values
         laws = self.priors | model._field_laws()
         laws = {name: dist.Independent(law, len(law.batch_shape)) for name, law in laws.items()}
         sites = {name: pyro.sample(name, law).to(values) for name, law in laws.items()}
@@ -202,7 +202,7 @@ class Sweep(Gibbs):
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         if args or kwargs:
             raise TypeError("This sampler already has its data. Call MCMC.run with no arguments.")
-        self._warmup_steps, self._steps, values = warmup_steps, 0, self._model._data.values
+        self._warmup_steps, self._steps, values = warmup_steps, 0, self._model.data.values
         # Pyro seeds each chain's global stream.
         seed = int(torch.randint(2**62, ())) if self._seed is None else self._seed
         self._stream = as_generator(seed, values.device)

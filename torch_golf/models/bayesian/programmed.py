@@ -13,13 +13,16 @@ import torch
 from pyro import distributions as dist
 from pyro import poutine
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ...distributions.positive_definite import bijection
 from ...infer import Gibbs, Slice
 from ...infer.sweep import TUNING, Target, Update, run_sweep
 from ...infer.tuning import State
-from ...linalg.random import Seed
+from ...runtime.random import Seed
 from ..base import Model
+from ..core import Outputs
+from ..data import Array
 from .program import Program, Site, Sweep
 
 
@@ -81,7 +84,10 @@ class ProgrammedModel(Model):
         state = self._entries(sites)
         found = self._fields(state | self._coloured(state, sites))
         signal, noise = torch.broadcast_tensors(found["signal"], found["noise"])
-        return {"signal": self._unstandardised(signal, None), "noise": self._unstandardised(noise, None, 2)}
+        return {
+            "signal": self._unstandardised(signal),
+            "noise": self._unstandardised(noise, is_variance=True),
+        }
 
     def _to_sites(self, state: State, generator: torch.Generator) -> State:
         sites = {name: site.value(state[site.entry]) for name, site in self._sites.items()}
@@ -157,14 +163,14 @@ class ProgrammedModel(Model):
 
     def program(
         self,
-        values: Any,
-        inputs: Any = None,
-        outputs: Any = None,
+        values: Array,
+        inputs: Array | None = None,
+        outputs: Outputs = None,
         *,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Distribution] | None = None,
         **extras: Any,
     ) -> Program:
-        """This model of the data as a Pyro model that takes no arguments. The data is as for `fit`.
+        """Give this model of the data as a Pyro model that takes no arguments. The data is as for `fit`.
 
         The data is the observed site ``"values"``. The noise-free field is the deterministic site
         ``"signal"``, and is also returned. The program's ``priors`` lists the parameters.
@@ -176,15 +182,15 @@ class ProgrammedModel(Model):
 
     def sampler(
         self,
-        values: Any,
-        inputs: Any = None,
-        outputs: Any = None,
+        values: Array,
+        inputs: Array | None = None,
+        outputs: Outputs = None,
         *,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Distribution] | None = None,
         seed: Seed = None,
         **extras: Any,
     ) -> Gibbs:
-        """The sweep that `fit` runs, as a kernel for ``pyro.infer.MCMC``. It draws the sites of `program`.
+        """Give the sweep of `fit` as a kernel for ``pyro.infer.MCMC``. It draws the sites of `program`.
 
         Args:
             seed: by default it follows Pyro's. Leave it out with several chains, or all will be the same.

@@ -16,15 +16,16 @@ import torch
 from ...errors import DataWarning
 from ...infer.chains import Checkpoint, Lengths
 from ...infer.tuning import State
-from ...tensor_files import prefixed, read_tensors, under
+from ...saving.migrations import format1
+from ...saving.records import tag_of
+from ...saving.tensor_files import prefixed, read_tensors, under
 from ..storage import kernel_build
 
 _RETUNING = 100  # sweeps, at most
-_OLD_TUNING = ("_", "step", "width", "sweep")  # format 1's samplers kept these in the state
 
 
 def _digest(model: Any, options: dict[str, Any], generator: torch.Generator) -> Any:
-    digest, data = hashlib.sha256(repr((type(model).__name__, list(options.items()))).encode()), model._data
+    digest, data = hashlib.sha256(repr((type(model).__name__, list(options.items()))).encode()), model.data
     for tensor in (data.values, data.inputs, *data.outputs, *data.extras.values(), generator.get_state()):
         digest.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
     return digest
@@ -41,21 +42,15 @@ def _fingerprint(model: Any, options: dict[str, Any], generator: torch.Generator
 
 def _format_1_lengths(model: Any) -> Iterator[Lengths]:
     """What the same call meant then: a length that is now the default may have been left out."""
-    choices = [
-        {getattr(model, name), old if getattr(model, name) == getattr(type(model), name) else None} - {None}
-        for name, old in model._FORMAT_1_LENGTHS._asdict().items()
-    ]
+    defaults = Lengths(*format1.DEFAULT_LENGTHS.get(tag_of(type(model)), format1.DEFAULT_LENGTHS[None]))
+    choices = []
+    for name, old_default in defaults._asdict().items():
+        length = getattr(model, name)
+        choices.append({length, old_default} if length == getattr(type(model), name) else {length})
     return itertools.starmap(Lengths, itertools.product(*choices))
 
 
 def _upgrade(model: Any, state: State, record: State, generator: torch.Generator) -> tuple[State, State]:
-    def current(entries: State) -> State:
-        return {
-            name: value
-            for name, value in model._upgraded(entries).items()
-            if not name.startswith(_OLD_TUNING)
-        }
-
     warnings.warn(
         f"{model.checkpoint} is from a release with another sampler. Its draws and its chain lengths are "
         "kept, and today's sampler draws the rest. Make sure that any kernel of your own is the same. "
@@ -63,7 +58,7 @@ def _upgrade(model: Any, state: State, record: State, generator: torch.Generator
         DataWarning,
         stacklevel=7,
     )
-    state, kept = current(state), prefixed("kept", current(under("kept", record)))
+    state, kept = format1.current_state(state), prefixed("kept", format1.current_state(under("kept", record)))
     for sweep in range(min(model.warmup, _RETUNING)):
         model._step(state, generator, sweep + 1)
     return state, {name: value for name, value in record.items() if not name.startswith("kept.")} | kept
@@ -78,7 +73,7 @@ def planned(model: Any, generator: torch.Generator) -> tuple[Lengths, Checkpoint
     options = {f.name: getattr(model, f.name) for f in fields(model) if not f.name.startswith("checkpoint")}
     checkpoint = partial(Checkpoint, path, model.checkpoint_seconds)
     found = read_tensors(path, "checkpoint")[1]["fingerprint"] if path.is_file() else None
-    known = {name: value for name, value in options.items() if name not in model._NEW_OPTIONS}
+    known = {name: value for name, value in options.items() if name not in format1.LATER_OPTIONS}
     for old in _format_1_lengths(model) if found else ():
         if found == _digest(model, known | old._asdict(), generator).hexdigest():
             return old, checkpoint(found, partial(_upgrade, model))

@@ -17,9 +17,9 @@ from ...infer.chains import Lengths, Sampler, run_chains
 from ...infer.diagnostics import diagnose, warn_if_poor
 from ...infer.sweep import TUNING
 from ...infer.tuning import State
-from ...linalg.random import as_generator, normal
 from ...progress import progress_bar
-from ...tensor_files import prefixed, under
+from ...runtime.random import as_generator, normal
+from ...saving.tensor_files import prefixed, under
 from .programmed import ProgrammedModel
 from .resuming import planned
 
@@ -45,8 +45,6 @@ class SampledModel(ProgrammedModel):
     checkpoint: PathLike | None = None
     checkpoint_seconds: float = 60.0
 
-    _FORMAT_1_LENGTHS: ClassVar[Lengths] = Lengths(2, 500, 500)  # its defaults
-    _NEW_OPTIONS: ClassVar[tuple[str, ...]] = ()  # since format 1
     _FIELD_TUNING: ClassVar[int] = 0  # sweeps that the fields' own updates need to tune themselves
 
     def __post_init__(self) -> None:
@@ -68,17 +66,13 @@ class SampledModel(ProgrammedModel):
         self.report = {"method": "MCMC", "draws": lengths.chains * lengths.samples}
         self.report["converged"] = warn_if_poor(name, self.diagnostics)
 
-    def _upgraded(self, state: State) -> State:
-        """A state of format 1, or a stack of them, in today's entries. Any other is left as it is."""
-        return state
-
-    def _touch(self) -> None:
-        super()._touch()
+    def _verify(self) -> None:
+        super()._verify()
         state, generator = self._kept()[0], as_generator(0, self._values.device)
         self._predict(None, generator, False), self._traced(state), self._fields(state)
 
     def _kept(self) -> list[State]:
-        kept = self._upgraded(under("kept", self._state))
+        kept = under("kept", self._state)
         return [dict(zip(kept, values, strict=True)) for values in zip(*kept.values(), strict=True)]
 
     def _recondition(self, generator: torch.Generator) -> None:
@@ -98,7 +92,7 @@ class SampledModel(ProgrammedModel):
         self.report |= {"draws": count * samples, "frozen": True}
 
     def _with_new_rows(self, points: Tensor, generator: torch.Generator) -> Self:
-        data = self._data
+        data = self.data
         if points.shape[1] != data.inputs.shape[1]:
             raise ValueError("This model has no covariates of its inputs.")
         longer = data.with_blank_rows(points)
@@ -158,7 +152,7 @@ class SampledModel(ProgrammedModel):
     @property
     def trace(self) -> State:
         """``[chains, samples, ...]`` draws of the parameters, in the data's units."""
-        self._data  # noqa: B018 (raises if the model is not fitted)
+        self.data  # noqa: B018 (raises if the model is not fitted)
         return under("trace", self._state)
 
     @property
@@ -167,6 +161,7 @@ class SampledModel(ProgrammedModel):
         return diagnose(self.trace)
 
     def to_arviz(self) -> Any:
+        """Give the `trace` as an ``arviz.InferenceData``. It needs the extra ``arviz``."""
         try:
             import arviz
         except ImportError:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...records import leaves
+from ...saving.records import leaves
 from .optimise import Search, accelerated_em
 from .parts import KernelBasis, Parameter, Parts
 from .parts.parameter import with_step

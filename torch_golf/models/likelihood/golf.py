@@ -17,12 +17,12 @@ from ...errors import check_choice
 from ...fields.orthogonal import OrthogonalField
 from ...fields.pooling import Guide, levels
 from ...fields.posterior import FieldPosterior
-from ...linalg.neighbours import NeighbourPreconditioner, StagedPreconditioner, coarse_to_fine
+from ...linalg.grid_preconditioner import NeighbourPreconditioner, StagedPreconditioner, coarse_to_fine
 from ...linalg.pcg import Map
+from ...runtime.random import Seed, as_generator
 from ...statespace.form import matern_form
 from ..correlations import ranks_for
-from ..data import Data, location_and_scale, roughness
-from ..preparation import Preparation
+from ..data import Data, Units, roughness
 from .orthogonal import OrthogonalModel
 from .parts import CircleBasis, KernelBasis, LinearMean, Noise, Parts, SpectralMatern
 from .parts.spectrum import lag_covariance
@@ -49,7 +49,7 @@ def _neighbour_preconditioner(field: OrthogonalField, data: Data, cells: Tensor)
 
 
 @dataclass(eq=False, kw_only=True)
-class GOLF(OrthogonalModel):
+class GOLF(OrthogonalModel, tag="golf"):
     """A grid as orthogonal factors along its first axis, with loadings from a kernel over the others.
 
     Args:
@@ -66,6 +66,13 @@ class GOLF(OrthogonalModel):
         wrap: for each output axis, whether its even steps go round a circle, as longitudes do.
 
     See `OrthogonalModel` for the options that control fitting.
+
+    >>> import torch, torch_golf as tg
+    >>> scene = torch.linspace(0, 3, 30).sin()[:, None] * torch.linspace(0, 4, 20).cos()
+    >>> cloudy = scene + 0.02 * torch.randn(30, 20)
+    >>> cloudy[10:15, 5:10] = torch.nan
+    >>> bool((tg.GOLF().fit(cloudy).predict().filled - scene).abs().max() < 0.2)
+    True
     """
 
     nu: float | Sequence[float] = (0.5, 1.5)
@@ -108,7 +115,7 @@ class GOLF(OrthogonalModel):
         return super()._memory(data) + 100 * sum(size**2 for size in data.values.shape[1:])
 
     def _resizable(self, data: Data) -> bool:
-        old, new = self._data.values.shape[1:], data.values.shape[1:]
+        old, new = self.data.values.shape[1:], data.values.shape[1:]
         free = self.kernels != "distinct" and self.rank is None
         return free and len(new) == len(old) and all(new[axis] == old[axis] for axis in self._circles)
 
@@ -118,27 +125,30 @@ class GOLF(OrthogonalModel):
 
     @property
     def _ranks(self) -> list[int]:
-        return ranks_for(self.rank, self._data.values.shape[1:], "rank")
+        return ranks_for(self.rank, self.data.values.shape[1:], "rank")
 
     def _gap_order(self) -> Tensor:
-        return coarse_to_fine(self._data.values.isnan())
+        return coarse_to_fine(self.data.values.isnan())
 
-    def _fit_tiles(
-        self,
-        tiles: list[Data],
-        preparation: Preparation | None,
-        generator: torch.Generator,
-        progress: bool | None,
-    ) -> None:
-        """Learn from pieces of an array that is too large to hold."""
-        self._adopt(tiles[0], preparation)
-        pooled = torch.cat([self._with_data(tile)._anomalies().reshape(-1, 1) for tile in tiles])
-        self._state["location"], self._state["scale"] = location_and_scale(pooled, *self._standardising())
+    def fit_tiles(self, tiles: Sequence[Data], *, seed: Seed = 0, progress: bool | None = False) -> Self:
+        """Learn one set of parameters from several pieces of a grid that is too large to hold.
+
+        Args:
+            tiles: the pieces, each with its values and coordinates.
+
+        Returns:
+            The model itself, conditioned on the first piece.
+        """
+        self._adopt(tiles[0])
+        pooled = torch.cat([tile.values.reshape(-1, 1) for tile in tiles])
+        self._state |= Units.of(pooled, *self._standardising())._asdict()
         with torch.no_grad():
+            generator = as_generator(seed, pooled.device)
             self._fit_pieces([self._with_data(tile) for tile in tiles], generator, progress)
+        return self
 
     def _pieces(self) -> list[Self]:
-        data = self._data
+        data = self.data
         if data.values.numel() <= self.max_fit_cells or not self._resizable(data) or self._extras():
             return [self]
         shape = list(data.values.shape)
@@ -157,11 +167,11 @@ class GOLF(OrthogonalModel):
         seen = [int((~data.values[window].isnan()).sum()) for window in windows]
         useful = [window for window, count in zip(windows, seen, strict=True) if 2 * count >= max(seen)]
         picks = sorted({int((k + 0.5) / _WINDOWS * len(useful)) for k in range(_WINDOWS)})
-        return [self._window(useful[k]) for k in picks]
+        return [self._with_data(data.crop(useful[k])) for k in picks]
 
     def _jumps(self) -> list[float]:
         """Along each axis, the share of the variance that is lost from one cell to the next."""
-        grid = self._values.view_as(self._data.values)[self._data.inputs[:, 0].argsort(stable=True)]
+        grid = self._values.view_as(self.data.values)[self.data.inputs[:, 0].argsort(stable=True)]
         jumps = [roughness(grid, axis) for axis in range(grid.dim())]
         return [0.5 if math.isnan(jump) else min(max(jump, _JUMP_RANGE[0]), _JUMP_RANGE[1]) for jump in jumps]
 
@@ -174,7 +184,7 @@ class GOLF(OrthogonalModel):
         return LinearMean(self.mean)
 
     def _start(self) -> Parts:
-        shape, jumps = self._data.values.shape, self._jumps()
+        shape, jumps = self.data.values.shape, self._jumps()
         reach = [min(1 / jump, size) for jump, size in zip(jumps, shape, strict=True)]
         latents = SpectralMatern.start(
             self.nu, self._state["unit.0"], self.kernels, shape, self._ranks, reach
@@ -187,13 +197,13 @@ class GOLF(OrthogonalModel):
         )
 
     def _preconditioning(self) -> Callable[[OrthogonalField], Map | None]:
-        return partial(_neighbour_preconditioner, data=self._data, cells=self._cells)
+        return partial(_neighbour_preconditioner, data=self.data, cells=self._cells)
 
     def _guide(self, posterior: FieldPosterior, alone: Tensor) -> Guide:
         neighbours = posterior.solver.preconditioner
         if not isinstance(neighbours, NeighbourPreconditioner | StagedPreconditioner):
             return super()._guide(posterior, alone)
-        variance, shape = neighbours.diagonal(), self._data.values.shape
+        variance, shape = neighbours.diagonal(), self.data.values.shape
         places = [
             (self._cells // math.prod(shape[k + 1 :]) % shape[k], shape[k]) for k in range(1, len(shape))
         ]

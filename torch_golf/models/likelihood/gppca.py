@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from ...errors import check_choice
 from ...fields.latents import Latents
 from ...linalg.eigen import safe_eigh
 from ...linalg.stiefel import minimise_on_stiefel
-from ..data import Data, as_tensor
+from ..data import Array, Data, as_tensor
 from .fitting import GRADIENT_STEPS
 from .learned import MAX_LATENTS, LearnedModel, bic_rank, principal_axes
 from .optimise import Search, warn_unconverged
@@ -65,7 +65,7 @@ def best_loadings(grams: Tensor, start: Tensor) -> Tensor:
 
 
 @dataclass(eq=False, kw_only=True)
-class GPPCA(LearnedModel):
+class GPPCA(LearnedModel, tag="gppca"):
     """PCA whose scores are Gaussian processes of the inputs.
 
     Complete data is fitted by the profile likelihood. With gaps, that fit to interpolated data
@@ -79,6 +79,11 @@ class GPPCA(LearnedModel):
         standardise: divide each output by its standard deviation.
 
     See `OrthogonalModel` for the options that control fitting.
+
+    >>> import torch, torch_golf as tg
+    >>> values = torch.linspace(0, 9, 80).sin()[:, None] * torch.tensor([1.0, 2.0, -1.0])
+    >>> tg.GPPCA(factors=1).fit(values + 0.05 * torch.randn(80, 3)).transform().shape
+    torch.Size([80, 1])
     """
 
     factors: int | None = None
@@ -209,20 +214,20 @@ class GPPCA(LearnedModel):
         means = self._posterior.latent_means()
         busy = max(1, int((means.square().sum(0) / field.noise > p * math.log(n)).sum()))
         if busy < means.shape[1]:
-            fewer = self._with_data(self._data)
+            fewer = self._with_data(self.data)
             fewer.factors = busy
             fewer._fit(generator, progress)
             self._keep(fewer._parts)
             self.report = fewer.report
 
-    def transform(self, values: Any = None, inputs: Any = None) -> Tensor:
-        """``[n, d]`` posterior means of the factors, for the training data or for other data."""
+    def transform(self, values: Array | None = None, inputs: Array | None = None) -> Tensor:
+        """Give the ``[n, d]`` posterior means of the factors, for these values or the training data."""
         model = self if values is None else self.condition(values, inputs)
         with torch.no_grad():
             return model._posterior.latent_means() * self._unit
 
-    def inverse_transform(self, factors: Any) -> Tensor:
-        """The noise-free outputs of ``[n, d]`` factors."""
+    def inverse_transform(self, factors: Array) -> Tensor:
+        """Give the ``[n, p]`` noise-free outputs of ``[n, d]`` factors."""
         mixed = as_tensor(factors, "factors", self._values) / self._unit @ self.loadings.T
         return self._restore(self._with_offset(mixed))
 
@@ -238,7 +243,7 @@ class GPPCA(LearnedModel):
 
     @property
     def explained_variance_ratio(self) -> Tensor:
-        """The same, as shares of the total, noise included."""
+        """``[d]``: the `explained_variance` as shares of the total, noise included."""
         explained = self.explained_variance
         return explained / (
             explained.sum() + self._values.shape[1] * self._posterior.field.noise * self._unit**2

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...linalg.eigen import safe_eigh
+from ...numerics.completion import regressed
+from ...numerics.interpolation import Neighbours
 from ...statespace.form import matern_form
 from ..data import Data
-from ..preparation.regressions import regressed
 from .orthogonal import OrthogonalModel
 from .parts import Matern, Mean, Offset
 
@@ -22,16 +22,12 @@ MAX_LATENTS = 40  # when their number is chosen from the data
 _LEAST_NOISE = 1e-5  # to start from
 
 
-def interpolate(values: Tensor, inputs: Tensor) -> Tensor:
-    """Each column of ``[n, p]`` values filled linearly along 1-D inputs, and otherwise by its mean."""
+def _interpolated(values: Tensor, inputs: Tensor) -> Tensor:
+    """Fill each column of ``[n, p]`` values linearly along 1-D inputs, and otherwise by its mean."""
     if inputs.shape[1] > 1:
         return torch.where(values.isnan(), values.nanmean(0), values).nan_to_num(0.0)
-    order = inputs[:, 0].argsort(stable=True)
-    x, columns = inputs[order, 0].cpu().numpy(), values[order].T.cpu().numpy().copy()
-    for column in columns:
-        gaps = np.isnan(column)
-        column[gaps] = 0.0 if gaps.all() else np.interp(x[gaps], x[~gaps], column[~gaps])
-    return torch.from_numpy(columns).to(values).T[order.argsort()]
+    times, order = inputs[:, 0].sort(stable=True)
+    return Neighbours.of(values[order]).linear(times)[order.argsort()]
 
 
 def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +74,7 @@ class LearnedModel(OrthogonalModel):
         return self._completed() if len(self._cells) else self._values
 
     def _completed(self) -> Tensor:
-        filled = interpolate(self._values, self._data.inputs)
+        filled = _interpolated(self._values, self.data.inputs)
         return regressed(self._values, filled) if self.method == "spectral" else filled
 
     def _rough_completion(self) -> Tensor | None:
@@ -90,7 +86,7 @@ class LearnedModel(OrthogonalModel):
     def _noise_start(self, series: Tensor, rest: float | None) -> float:
         """From the variance outside the loadings if there is any, and else from neighbouring inputs."""
         if rest is None:
-            ordered = series[self._data.inputs[:, 0].argsort(stable=True)]
+            ordered = series[self.data.inputs[:, 0].argsort(stable=True)]
             rest = float(ordered.diff(dim=0).square().mean(0).nan_to_num(1.0).min()) / 4
         return max(rest, _LEAST_NOISE)
 

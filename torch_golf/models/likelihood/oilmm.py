@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from ...errors import check_choice
-from ...fields.routes.choice import joint_cost
 from ...linalg.kronecker import kron_matmul
-from ...statespace.form import matern_form, state_size
+from ...statespace.form import matern_form
 from ..correlations import outer_sum, ranks_for
 from ..data import Data
 from . import wide
@@ -36,7 +35,6 @@ from .parts.parameter import averaged, with_step
 
 _SAMPLED_CELLS = 2**23  # enough to find the principal axes
 _ROWS_PER_LATENT = 30  # with as many, a full set of loadings can be learned
-_ITERATIVE_COST = (2e8, 900)  # at least, and for each cell, in the units of `joint_cost`
 _WIDE_SHARE = 2 / 3  # of a wide table's outputs: the most latents
 _REACH_SHARE = 1 / 3  # of the outputs' extent: the first lengthscale over them
 _KERNEL_STEP = 2.0  # of a kernel parameter that all the data informs
@@ -44,7 +42,7 @@ _CYCLE_SHARE = 1.0  # beside a cycle, the Matérn terms start with e^-1 of the v
 
 
 @dataclass(eq=False, kw_only=True)
-class OILMM(LearnedModel):
+class OILMM(LearnedModel, tag="oilmm"):
     """Outputs as ``U S^(1/2)`` times independent latents, with ``U`` orthonormal.
 
     Data with several output axes gets a Kronecker basis. An axis with coordinates takes its basis
@@ -65,6 +63,12 @@ class OILMM(LearnedModel):
         standardise: divide each output by its standard deviation.
 
     See `OrthogonalModel` for the options that control fitting.
+
+    >>> import torch, torch_golf as tg
+    >>> times = torch.linspace(0, 9, 80)
+    >>> table = times.sin()[:, None] * torch.tensor([1.0, 2.0, -1.0]) + 0.05 * torch.randn(80, 3)
+    >>> tg.OILMM(latents=1).fit(table, times).predict(torch.tensor([9.1, 9.2])).mean.shape
+    torch.Size([2, 3])
     """
 
     latents: int | Sequence[int] | None = None
@@ -103,15 +107,9 @@ class OILMM(LearnedModel):
         ranks_for(self.latents, data.values.shape[1:], "latents")
         super()._check(data)
 
-    def _is_wide(self, data: Data) -> bool:
-        """Whether a joint filter over all outputs costs more than conjugate gradients with a few draws."""
-        state = data.shape[1] * state_size(matern_form(self.nu))
-        cost = joint_cost(state, int((~data.values.isnan()).sum()))
-        return self.residual and cost > max(_ITERATIVE_COST[0], _ITERATIVE_COST[1] * data.values.numel())
-
     @property
     def _starts_wide(self) -> bool:
-        return self.method == "spectral" and self._is_wide(self._data)
+        return self.method == "spectral" and self.residual and wide.is_wide(self.data.values, self.nu)
 
     @cached_property
     def _wide_start(self) -> tuple[Tensor, int]:
@@ -121,8 +119,8 @@ class OILMM(LearnedModel):
         return self._wide_start[0] if self._starts_wide else super()._completed()
 
     def _start_basis(self, axis: int, rank: int | None) -> Basis:
-        grid = self._interpolated.view_as(self._data.values)
-        size, points = grid.shape[axis], self._data.outputs[axis - 1]
+        grid = self._interpolated.view_as(self.data.values)
+        size, points = grid.shape[axis], self.data.outputs[axis - 1]
         rows = grid[:: max(1, grid.numel() // _SAMPLED_CELLS)].movedim(axis, -1).reshape(-1, size)
         spectrum, axes = principal_axes(rows)
         if rank is None:
@@ -157,13 +155,13 @@ class OILMM(LearnedModel):
         terms = with_step(averaged(terms) if shared else terms, step)
         if not self.inducing:
             return terms
-        return Inducing.start(terms, self._data.inputs, self._state["unit.0"], self.inducing)
+        return Inducing.start(terms, self.data.inputs, self._state["unit.0"], self.inducing)
 
     def _start(self) -> Parts:
-        values, sizes = self._interpolated, self._data.values.shape[1:]
+        values, sizes = self._interpolated, self.data.values.shape[1:]
         ranks = [None] * len(sizes) if self.latents is None else ranks_for(self.latents, sizes, "latents")
         bases = tuple(self._start_basis(axis, rank) for axis, rank in enumerate(ranks, 1))
-        vectors, log_sizes = zip(*(basis.decompose(self._data) for basis in bases), strict=True)
+        vectors, log_sizes = zip(*(basis.decompose(self.data) for basis in bases), strict=True)
         series = kron_matmul([each.T for each in vectors], values)
         count = series.shape[1]
 
@@ -187,7 +185,7 @@ class OILMM(LearnedModel):
         described = super()._describe()
         described.setdefault("latent_noise", torch.zeros_like(described["variance"][:, 0]))
         for axis, basis in enumerate(self._parts.bases, 1):
-            vectors, log_sizes = basis.decompose(self._data)
+            vectors, log_sizes = basis.decompose(self.data)
             described[f"output_covariance.{axis}"] = vectors * log_sizes.exp() @ vectors.T
             if isinstance(basis, KernelBasis):
                 described[f"output_lengthscale.{axis}"] = basis.lengthscale

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...errors import ConvergenceWarning
-from ...records import Tree, leaves, map_leaves
+from ...saving.records import Tree, leaves, map_leaves
 from .parts import Parameter
 
 _MEMORY = 4  # past EM steps used for extrapolation
@@ -102,14 +102,16 @@ class Search(Generic[Tree]):
         if "t" in state:
             state["t"] = 0.0  # the loss has changed, so the last step says nothing about its curvature
         first = self.loss = float(closure())
-        quiet = 0
+        small_gains = 0
         for _ in range(max_steps):
             self._optimiser.step(closure)
             previous, self.loss = self.loss, float(closure())
-            quiet = quiet + 1 if previous - self.loss < max(tolerance, share * (first - self.loss)) else 0
+            small_gains = (
+                small_gains + 1 if previous - self.loss < max(tolerance, share * (first - self.loss)) else 0
+            )
             if bar is not None:
                 bar.update()
-            if quiet == patience:
+            if small_gains == patience:
                 return first - self.loss, True
         return first - self.loss, False
 
@@ -124,7 +126,7 @@ def accelerated_em(
     last = search.position.detach().clone()  # the end of the last plain step
     ends: list[Tensor] = []
     moves: list[Tensor] = []
-    position, quiet, previous, stride, level = search.position, 0, math.inf, 0.0, math.inf
+    position, small_gains, previous, stride, level = search.position, 0, math.inf, 0.0, math.inf
     for count in range(1, max_steps + 1):
         before = position.detach().clone()
         gain = step()
@@ -135,8 +137,8 @@ def accelerated_em(
             ends, moves, stride, level = [last], moves[-1:], 0.0, math.inf
             continue
         level, last = search.loss, position.detach().clone()
-        quiet = quiet + 1 if gain < tolerance else 0
-        if quiet == 2:
+        small_gains = small_gains + 1 if gain < tolerance else 0
+        if small_gains == 2:
             return count, True
         move = position.detach() - before
         # A variance on its way to zero drifts at a steady rate, which Anderson mixing cannot extrapolate.

@@ -20,13 +20,14 @@ from ...fields.pooling import Guide, table_guide
 from ...fields.posterior import ROUTES, FieldPosterior, Prediction
 from ...linalg.kronecker import kron
 from ...linalg.pcg import Map
-from ...linalg.random import Seed, as_generator
 from ...progress import progress_bar
-from ..base import GapPrediction, LogLikelihood, Model
-from ..preparation import Baseline
+from ...runtime.random import Seed, as_generator
+from ...saving.records import leaves
+from ..base import LogLikelihood, Model
+from ..core import GapPrediction
 from .fitting import GRADIENT_STEPS, Fit
 from .optimise import warn_unconverged
-from .parts import Inducing, Inputs, Mean, Parts
+from .parts import Inducing, Inputs, Mean, Parameter, Parts
 from .parts.parameter import with_step
 from .problem import Problem
 
@@ -88,18 +89,9 @@ class OrthogonalModel(Model):
         """The pieces of the data to learn from."""
         return [self]
 
-    def _window(self, window: tuple[slice, ...]) -> Self:
-        """A piece of the data, with the standardised values and the baseline of the whole."""
-        piece, shape = self._with_data(self._data.crop(window)), self._data.values.shape
-        piece._values = self._values.view(shape)[window].flatten(1)
-        piece._baseline = self._baseline and Baseline(
-            *(each.reshape(shape)[window].flatten(1) for each in self._baseline)
-        )
-        return piece
-
     @property
     def _parts(self) -> Parts:
-        self._data  # noqa: B018 (raises if the model is not fitted)
+        self.data  # noqa: B018 (raises if the model is not fitted)
         return self._records["parts"]
 
     def _keep(self, parts: Parts) -> None:
@@ -112,7 +104,7 @@ class OrthogonalModel(Model):
 
     @cached_property
     def _problem(self) -> Problem:
-        data, observed = self._data, ~self._values.isnan().flatten() if len(self._cells) else None
+        data, observed = self.data, ~self._values.isnan().flatten() if len(self._cells) else None
         given = Observations(observed, self._cells, self._start_mean().trend(data), self._preconditioning())
         return Problem(
             data, self._values, Inputs(data.inputs, self.engine), given, self.route, self.distributed
@@ -138,7 +130,7 @@ class OrthogonalModel(Model):
 
     def _extend(self, points: Tensor) -> tuple[OrthogonalField, Tensor | None]:
         """The field at the data's inputs and then the new ones, and the trend's covariates there."""
-        data, dims = self._data, self._data.inputs.shape[1]
+        data, dims = self.data, self.data.inputs.shape[1]
         field = self._parts.field(data, Inputs(torch.cat([data.inputs, points[:, :dims]]), self.engine))
         return replace(field, known=len(data.inputs)), self._parts.mean.new_covariates(data, points[:, dims:])
 
@@ -153,7 +145,7 @@ class OrthogonalModel(Model):
             found = self._posterior.on_grid(generator, progress)
         else:
             found = self._posterior.at(*self._extend(points), generator, progress)
-        lost = self._parts.lost_variance(self._data, Inputs(self._data.inputs if points is None else points))
+        lost = self._parts.lost_variance(self.data, Inputs(self.data.inputs if points is None else points))
         if lost is not None:
             found = replace(
                 found, variance=found.variance + lost, filled_variance=found.filled_variance + lost
@@ -173,23 +165,32 @@ class OrthogonalModel(Model):
         found = posterior.on_grid_pooled(partial(self._guide, posterior), count, error, generator)
         return replace(found, mean=self._with_offset(found.mean), filled=self._with_offset(found.filled))
 
-    def _quick_prediction(self, generator: torch.Generator, progress: bool | None) -> GapPrediction:
-        found = self._pooled(_POOLED_CELLS, _POOLED_DRAWS, _POOLED_ERROR, generator)
-        return found.filled, found.filled_variance, found.draws, lambda: found
+    def _in_gaps(self, pooled: bool, generator: torch.Generator, progress: bool | None) -> GapPrediction:
+        if not pooled:
+            return super()._in_gaps(pooled, generator, progress)
+        return GapPrediction.of(self._pooled(_POOLED_CELLS, _POOLED_DRAWS, _POOLED_ERROR, generator))
 
-    def _rough_moments(self, hidden: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        other = self._with_data(self._data)
-        other._values, other._baseline = self._values, self._baseline
+    def _roughly_at(self, cells: Tensor, generator: torch.Generator) -> GapPrediction:
+        other = self._with_data(self.data)
         other._posterior.tolerance = _ROUGH_TOLERANCE
-        found = other._pooled(_ROUGH_CELLS, _ROUGH_DRAWS, math.inf, generator)
-        return found.filled, found.filled_variance
+        return GapPrediction.of(other._pooled(_ROUGH_CELLS, _ROUGH_DRAWS, math.inf, generator))
+
+    def _parameter_count(self) -> int:
+        return sum(each.value.numel() for each in leaves(self._parts, Parameter))
+
+    def _factoring_seconds(self) -> float:
+        option = self._problem.option(self._problem.field(self._parts))
+        return 1e-9 * option.cost if option.name == "direct" else 0.0
 
     def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor:
         beyond = () if points is None else self._extend(points)
         return self._with_offset(self._posterior.sample(count, noise, generator, *beyond))
 
     def log_likelihood(self, *, seed: Seed = 0) -> LogLikelihood:
-        """Of the observed values, with any trend at its best fit. On the PCG route it is an estimate."""
+        """Compute the log density of the observed values, with any trend at its best fit.
+
+        On the PCG route it is an estimate, and comes with its standard error.
+        """
         problem, posterior = self._problem, self._posterior
         with torch.no_grad():
             route = problem.option(
@@ -207,10 +208,10 @@ class OrthogonalModel(Model):
     @property
     def loadings(self) -> Tensor:
         """``[p, m]``, orthonormal: the papers' A or U."""
-        return kron([basis.decompose(self._data)[0] for basis in self._parts.bases])
+        return kron([basis.decompose(self.data)[0] for basis in self._parts.bases])
 
     def latent_posterior(self, *, seed: Seed = 0) -> tuple[Tensor, Tensor]:
-        """``[n, m]`` means and variances of the latent processes, for the standardised data."""
+        """Give the ``[n, m]`` means and variances of the latent processes, for the standardised data."""
         with torch.no_grad():
             generator = as_generator(seed, self._values.device)
             return self._posterior.latent_means(), self._posterior.latent_variances(generator)
@@ -227,4 +228,4 @@ class OrthogonalModel(Model):
         return units | self._describe()
 
     def _describe(self) -> dict[str, Tensor]:
-        return self._parts.describe(self._data)
+        return self._parts.describe(self.data)

@@ -16,7 +16,7 @@ from ...fields.routes import Option, choose_route
 from ...fields.routes.base import gaussian_log_density
 from ...fields.whittle import Periodogram, even_step
 from ...linalg.pcg import Map
-from ...linalg.random import as_generator, draw_seed
+from ...runtime.random import as_generator, draw_seed
 from ..data import Data
 from .parts import Inputs, Parts, SpectralMatern
 

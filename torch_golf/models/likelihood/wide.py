@@ -7,20 +7,32 @@ a long gap, and spare latents fit the slow drifts of single series, with error b
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..preparation.filters import bridge
+from ...data.folds import shifted_gaps
+from ...fields.routes.choice import joint_cost
+from ...numerics.interpolation import bridge
+from ...statespace.form import matern_form, state_size
 from .learned import MAX_LATENTS, principal_axes
 
 _COUNTS = (3, 6, 10, 16, 25, MAX_LATENTS)
 _ROUNDS = 6
 _FITTED_ROWS = 3000
 _LEAST_NOISE = 1e-3
-_HIDDEN = (200, 0.15)  # at least so many cells, and at most this share of the observed
+_ITERATIVE_COST = (2e8, 900)  # at least, and for each cell, in the units of `joint_cost`
 _GAIN = 0.95  # the ratio of errors that earns more factors
 _INDEPENDENT_ROWS = 10  # for each latent beyond those
+
+
+def is_wide(values: Tensor, nu: float | Sequence[float]) -> bool:
+    """Tell whether a joint filter over all outputs costs more than conjugate gradients with a few draws."""
+    state = values[0].numel() * state_size(matern_form(nu))
+    cost = joint_cost(state, int((~values.isnan()).sum()))
+    return cost > max(_ITERATIVE_COST[0], _ITERATIVE_COST[1] * values.numel())
 
 
 def _squares(rows: Tensor) -> Tensor:
@@ -62,11 +74,9 @@ def _needed_factors(values: Tensor) -> int:
     values = values[:: len(values) // _FITTED_ROWS + 1]
     (n, p), seen = values.shape, ~values.isnan()
     counts = [count for count in _COUNTS if count < min(n, p)] or [1]
-    hidden = seen & ~seen.roll((n // 3, p // 2), (0, 1))
-    if hidden.sum() < _HIDDEN[0]:  # runs of a twentieth of the rows, staggered
-        rows, columns = (torch.arange(size, device=seen.device) for size in (n, p))
-        hidden = seen & ((20 * rows[:, None] // n + columns) % 10 == 0)
-    hidden &= torch.arange(p, device=seen.device) % (int(hidden.sum() / seen.sum() / _HIDDEN[1]) + 1) == 0
+    observed = seen.cpu().numpy()
+    fold = next(shifted_gaps(~observed, observed, np.random.default_rng(0), time=0))
+    hidden = torch.from_numpy(np.ascontiguousarray(fold)).to(seen.device)
     given, least, best = values.masked_fill(hidden, torch.nan), math.inf, 0
     for index, count in enumerate(counts):
         error = float((_bridged(given, _by_factors(given, count)) - values)[hidden].norm())

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...fields.local import Covariance, Sets
-from ...linalg.devices import distances
-from ...records import Record
+from ...runtime.devices import distances
+from ...saving.records import Record
 from ..likelihood.parts import Parameter
 
 EARTH_RADIUS = 6371.0  # km
@@ -58,7 +58,7 @@ def matern(distance: Tensor, nu: float, lengthscale: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Coregion(Record):
+class Coregion(Record, tag="coregion"):
     """A covariance between outputs, by its Cholesky factor: ``exp(log_size)`` on the diagonal."""
 
     log_size: Parameter
@@ -87,7 +87,7 @@ class Coregion(Record):
 
 
 @dataclass(frozen=True)
-class Scale(Record):
+class Scale(Record, tag="spatial_term"):
     """One Matérn term. Its lengthscale is in units of the sites' spread."""
 
     nu: float
@@ -104,7 +104,7 @@ class Scale(Record):
 
 
 @dataclass(frozen=True)
-class SpatialCovariance(Record):
+class SpatialCovariance(Record, tag="spatial_covariance"):
     """The linear model of coregionalisation, on places that are first centred, scaled and stretched.
 
     Attributes:

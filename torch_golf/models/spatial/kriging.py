@@ -16,7 +16,8 @@ from ...errors import ApproximationWarning
 from ...fields.local import conditional_loss
 from ...fields.posterior import Prediction
 from ...progress import progress_bar
-from ..base import GapPrediction, LogLikelihood, Model
+from ..base import LogLikelihood, Model
+from ..core import GapPrediction
 from ..data import Data
 from ..likelihood.optimise import warn_unconverged
 from ..likelihood.parts.matern import smoothnesses
@@ -49,7 +50,7 @@ def _groups(values: Tensor) -> list[tuple[int, ...]]:
 
 
 @dataclass(eq=False, kw_only=True)
-class Kriging(Model):
+class Kriging(Model, tag="kriging"):
     """Outputs at sites in two or more dimensions, as a sum of isotropic Matérn fields and a nugget.
 
     Each term, and the nugget, has its own covariance between outputs, and each output an unknown level.
@@ -99,7 +100,7 @@ class Kriging(Model):
 
     @cached_property
     def _points(self) -> Tensor:
-        return self._places(self._data.inputs)
+        return self._places(self.data.inputs)
 
     def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
         self.report |= {"converged": True, "cells_used": 0}
@@ -161,14 +162,20 @@ class Kriging(Model):
         means, variances = (each[:, first:] for each in self._moments(self._wanted(points), points))
         return Prediction(means[1], variances[1], means[0], variances[0])
 
-    def _gap_prediction(self, generator: torch.Generator, progress: bool | None) -> GapPrediction:
-        means, variances = self._moments(self._values.isnan())
-        return means[0], variances[0], 0, lambda: self._predict(None, generator, progress)
+    def _at_cells(self, wanted: Tensor, generator: torch.Generator) -> GapPrediction:
+        means, variances = self._moments(wanted)
+        return GapPrediction(means[0], variances[0], 0, lambda: self._predict(None, generator, False))
 
-    def _rough_moments(self, hidden: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def _in_gaps(self, pooled: bool, generator: torch.Generator, progress: bool | None) -> GapPrediction:
+        return self._at_cells(self._values.isnan(), generator)
+
+    def _roughly_at(self, cells: Tensor, generator: torch.Generator) -> GapPrediction:
+        """Predict exactly, but leave out the rows that have neither a value nor one of the cells."""
         gaps = self._values.isnan()
-        means, variances = self._moments(gaps & (hidden | ~gaps).any(1, keepdim=True))
-        return means[0], variances[0]
+        return self._at_cells(gaps & (cells | ~gaps).any(1, keepdim=True), generator)
+
+    def _isotropic_inputs(self) -> Tensor:
+        return self._records["groups"][0][1].placed(self._points)
 
     def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor:
         wanted = self._values.isnan() if noise and points is None else self._wanted(points)
@@ -179,7 +186,10 @@ class Kriging(Model):
         return draws[:, 0 if points is None else len(self._values) :]
 
     def log_likelihood(self) -> LogLikelihood:
-        """Of the observed values. Unless `is_exact`, it is Vecchia's approximation."""
+        """Compute the log density of the observed values.
+
+        Unless `is_exact`, it is Vecchia's approximation.
+        """
         total = 0.0
         for _, posterior in self._posteriors():
             covariance, seen = posterior.covariance, ~posterior.values.isnan()

@@ -16,10 +16,9 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from ...fields.local import Sets, coloured, in_sequence, kriging_weights
-from ...linalg.nearest import nearest
-from ...linalg.random import normal
-from ...records import Record
-from ..preparation import Warp
+from ...numerics.nearest import nearest
+from ...runtime.random import normal
+from ...saving.records import Record
 from .covariance import SpatialCovariance
 from .fitting import Fitting
 
@@ -32,7 +31,7 @@ _DRAW_NEIGHBOURS = 20
 
 
 @dataclass(frozen=True)
-class Network(Record):
+class Network(Record, tag="network"):
     """What is learned once.
 
     Attributes:
@@ -50,14 +49,6 @@ class Network(Record):
     @property
     def white(self) -> float:
         return 1 - sum(share for share, _ in self.memories)
-
-
-@dataclass(frozen=True)
-class Lending(Record):
-    """How one variable is kriged: its network, on the scale of a warp."""
-
-    network: Network
-    warp: Warp | None
 
 
 class Records(NamedTuple):

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ...fields.local import Sets, coloured, in_sequence, krige
-from ...linalg.nearest import Scales
-from ...linalg.random import normal
+from ...numerics.nearest import Scales
+from ...runtime.random import normal
 from .covariance import SpatialCovariance
 
 _SHARED_NEIGHBOURS = 16  # from all the other outputs together
@@ -66,7 +66,7 @@ class SitePosterior:
         yield rows[~seen & deep], count * 2 // 3, count // 4
 
     def _around(self, rows: Tensor, output: int, near: int, wide: int) -> Sets:
-        """Each set ends with the row's own cell, and then its noise-free twin."""
+        """Each set ends with the row's own cell, and then its noise-free copy."""
         places = self.covariance.placed(self.points[rows]).cpu().numpy()
         others = max(2, _SHARED_NEIGHBOURS // len(self._searches))
         found = [
@@ -88,13 +88,15 @@ class SitePosterior:
             for sites, outputs in (
                 each.T for each in wanted.nonzero().split(_CROSS_ENTRIES // max(len(root), 1))
             ):
-                for twin in range(2):
-                    if twin == 0 or self._seen[sites].any():  # or else the noise adds nothing to the mean
-                        cross = covariance(cells, Sets(sites[None] + twin * count, outputs))[0]
+                for noise_free in range(2):
+                    if (
+                        noise_free == 0 or self._seen[sites].any()
+                    ):  # or else the noise adds nothing to the mean
+                        cross = covariance(cells, Sets(sites[None] + noise_free * count, outputs))[0]
                         cross = torch.linalg.solve_triangular(root, cross, upper=False)
-                    means[twin, sites, outputs] = (white.T @ cross)[0]
-                    variances[twin, sites, outputs] = self._prior_variances[
-                        twin, outputs
+                    means[noise_free, sites, outputs] = (white.T @ cross)[0]
+                    variances[noise_free, sites, outputs] = self._prior_variances[
+                        noise_free, outputs
                     ] - cross.square().sum(0)
             return means, variances.clamp_min(0)
         for output, asked in enumerate(wanted.T):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.nearest import nearest
+from ...numerics.nearest import nearest
 from ..likelihood.optimise import Search
 from ..likelihood.parts.parameter import with_step
 from .covariance import Coregion, Scale, SpatialCovariance, on_sphere

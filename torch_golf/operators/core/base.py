@@ -13,7 +13,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ...fields.routes import Route
-from ...linalg.random import normal
+from ...runtime.random import normal
 from .conditioning import FieldOperator, condition, warn_dense
 
 
@@ -128,7 +128,7 @@ class RoutedOperator(FieldOperator):
         return "cholesky"
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """``[count, ..., N]`` reparameterised zero-mean Gaussian draws with this covariance."""
+        """Make ``[count, ..., N]`` reparameterised zero-mean Gaussian draws with this covariance."""
         root = self.cholesky().to_dense()
         return (root @ normal((*root.shape[:-1], count), root, generator)).movedim(-1, 0)
 

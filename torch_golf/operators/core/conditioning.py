@@ -20,9 +20,9 @@ from ...fields.routes import Field, Route, choose_route
 from ...fields.routes.choice import FACTORED_ROWS
 from ...fields.routes.matrix import DenseRoute
 from ...fields.routes.modulated import ModulatedField, ModulatedRoute
-from ...fields.routes.wrapping import TwinnedRoute
-from ...linalg.devices import rounds_float32_products
-from ...linalg.tracking import is_readable, is_recording, is_transforming
+from ...fields.routes.wrapping import TwiceDifferentiableRoute
+from ...runtime.devices import rounds_float32_products
+from ...runtime.tracking import is_readable, is_recording, is_transforming
 
 QUIETLY_DENSE = 800  # GPyTorch's own limit for Cholesky
 LARGEST_STATE = 400  # of a filter that takes the rows one by one
@@ -38,19 +38,19 @@ class FieldOperator(LinearOperator):
     iterative = False
 
     def as_field(self) -> Field | None:
-        """Its structure, noise included."""
+        """Describe its structure, noise included, if it has one that a route can use."""
         return None
 
     def own_latents(self) -> Latents | None:
-        """The independent processes behind a noise-free operator, with the batch flattened."""
+        """Give the independent processes behind a noise-free operator, with the batch flattened."""
         return None
 
     def route_through(self, observed: Tensor | None, route: str) -> Route | None:
-        """If it only adds something to another operator, a route built on that one's."""
+        """If it only adds something to another operator, give a route that is built on that one's."""
         return None
 
     def variance_beyond(self, route: Route, noise: Tensor) -> Tensor | None:
-        """Of a noise-free covariance: the posterior variances of its last rows, if there is a fast way.
+        """Give the posterior variances of a noise-free covariance's last rows, if there is a fast way.
 
         Args:
             route: through its first rows, with ``[..., N]`` ``noise`` variances added.
@@ -167,12 +167,12 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
     if chosen.name not in ("joint", "pcg"):
         return chosen.build()
     if is_transforming() or is_recording():
-        return _twin(covariance, observed)
-    rebuilt = partial(_rebuilt_twin, covariance, observed)
-    return TwinnedRoute(chosen.build(), rebuilt, covariance.representation())
+        return _plain_route(covariance, observed)
+    rebuilt = partial(_rebuilt_plain_route, covariance, observed)
+    return TwiceDifferentiableRoute(chosen.build(), rebuilt, covariance.representation())
 
 
-def _twin(covariance: LinearOperator, observed: Tensor | None) -> Route:
+def _plain_route(covariance: LinearOperator, observed: Tensor | None) -> Route:
     """A route in plain torch, for the derivatives that the joint filter and conjugate gradients lack."""
     field = _as_field(covariance)
     field = field.as_mixed() if isinstance(field, OrthogonalField) else field
@@ -192,8 +192,8 @@ def _twin(covariance: LinearOperator, observed: Tensor | None) -> Route:
     return DenseRoute(covariance, observed)
 
 
-def _rebuilt_twin(like: LinearOperator, observed: Tensor | None, *leaves: Tensor) -> Route:
-    return _twin(like.representation_tree()(*leaves), observed)
+def _rebuilt_plain_route(like: LinearOperator, observed: Tensor | None, *leaves: Tensor) -> Route:
+    return _plain_route(like.representation_tree()(*leaves), observed)
 
 
 def variance_beyond(route: Route, prior: FieldOperator, noise: Tensor) -> Tensor | None:

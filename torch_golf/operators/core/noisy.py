@@ -8,7 +8,7 @@ import torch
 from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from ...linalg.tracking import is_readable
+from ...runtime.tracking import is_readable
 from .submatrix import StructuredOperator
 
 

@@ -11,7 +11,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators, to_linear_operator
 from torch import Tensor
 
-from ...linalg.tracking import is_tracked, is_transforming
+from ...runtime.tracking import is_tracked, is_transforming
 
 _PLAIN = (
     operators.DenseLinearOperator,

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...linalg.tracking import is_recording, is_transforming
+from ...runtime.tracking import is_recording, is_transforming
 from ..form import Form, state_size, stationary_covariance
 from ..interface import Chain
 from . import steps

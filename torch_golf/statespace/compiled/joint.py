@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...linalg.runtime import inner_loop, loop
+from ...runtime.compiling import inner_loop, loop
 
 _PENDING = 32  # rank-one updates held back, so the covariance is read once for all of them
 

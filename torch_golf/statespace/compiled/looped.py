@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.runtime import in_parallel
-from ...linalg.tracking import is_recording, is_transforming
-from ...linalg.twins import lazily, twinned
+from ...runtime.compiling import in_parallel
+from ...runtime.higher_derivatives import lazily, with_higher_derivatives
+from ...runtime.tracking import is_recording, is_transforming
 from ..form import Form, blocks, readout, state_size, stationary, unpack
 from ..interface import Chain, apart
 from ..scan.engine import ScanEngine
@@ -157,7 +157,7 @@ class LoopedEngine(CompiledEngine):
         if is_recording() or is_transforming():
             return scanned(*leaves)[0]
         found = _Gains.apply(chain, chain.rows, chain.variances, noise.expand(length, -1))
-        return twinned([found], scanned, leaves)[0]
+        return with_higher_derivatives([found], scanned, leaves)[0]
 
     def variance(self, chain: Chain, gains: Tensor) -> Tensor:
         def looped() -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...linalg.runtime import inner_loop, loop
+from ...runtime.compiling import inner_loop, loop
 
 SEGMENT = 32  # steps between checkpoints
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ...linalg.tracking import is_recording, is_transforming
+from ...runtime.tracking import is_recording, is_transforming
 from ..form import Form
 from .program import Recursion, run_backward, run_forward
 from .sweeps import SEGMENT

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...linalg.tracking import is_recording, is_tracked, is_transforming
-from ...linalg.twins import twinned
+from ...runtime.higher_derivatives import with_higher_derivatives
+from ...runtime.tracking import is_recording, is_tracked, is_transforming
 from ..compiled import steps
 from ..compiled.engine import CompiledEngine
 from ..form import Form, state_size
@@ -105,7 +105,7 @@ def _answers(engine: Any, method: str, chain: Chain, arguments: list[Any], track
 
 
 @cache
-def _is_sound(
+def _passes_trial(
     method: str, flags: tuple[bool, ...], tracked: bool, form: Form, dtype: torch.dtype, device: torch.device
 ) -> bool:
     """Runs the method's kernels, and with ``tracked`` those of its gradient, beside the plain scan."""
@@ -137,9 +137,9 @@ def _call(method: str, chain: Chain, *arguments: Any, flags: tuple[bool, ...] = 
     like = tensors[-1]
     if is_recording() or is_transforming() or like.dtype not in _TOLERANCES:
         return plain(*tensors)[0]
-    if not _is_sound(method, flags, is_tracked(*tensors), chain.form, like.dtype, like.device):
+    if not _passes_trial(method, flags, is_tracked(*tensors), chain.form, like.dtype, like.device):
         return plain(*tensors)[0]
-    return twinned([getattr(_FUSED, method)(chain, *arguments, *flags)], plain, tensors)[0]
+    return with_higher_derivatives([getattr(_FUSED, method)(chain, *arguments, *flags)], plain, tensors)[0]
 
 
 class FusedEngine:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...linalg.tracking import is_recording, is_transforming
-from ...linalg.twins import twinned
+from ...runtime.higher_derivatives import with_higher_derivatives
+from ...runtime.tracking import is_recording, is_transforming
 from . import passes
 from .blocked import BlockFactor
 from .covariance import Modulated
@@ -77,7 +77,7 @@ def gram_logdet(covariance: Modulated, noise: Tensor, seen: Tensor, columns: Ten
     """``columns' S^-1 columns`` and ``log|S|`` for the sorted rows that are ``seen``."""
     if columns.shape[0] < _COMPILED_FROM or not columns.is_cpu or is_recording() or is_transforming():
         return _blocked(covariance, noise, seen, columns)
-    gram, logdet = twinned(
+    gram, logdet = with_higher_derivatives(
         _compiled(covariance, noise, seen, columns),
         lambda added, sides, *rest: _blocked(Modulated.of(rest), added, seen, sides),
         [noise, columns, *covariance.tensors],

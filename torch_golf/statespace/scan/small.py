@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...linalg.tracking import batched_solve
+from ...runtime.tracking import batched_solve
 
 _UNROLLED_UP_TO = 6
 _FEW = 400  # matrices; near the top of a scan, the number of calls matters more than the work

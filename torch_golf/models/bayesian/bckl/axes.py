@@ -14,9 +14,9 @@ from torch import Tensor
 from ....kernels.graph import graph_spectrum, laplacian_spectrum, normalised_adjacency
 from ....kernels.tapered import check_taper, taper_weights
 from ....linalg.banded import Band, BandedRoot, DenseRoot
-from ....linalg.devices import distances
 from ....linalg.sparse import Pattern
 from ....operators import TaperedLinearOperator
+from ....runtime.devices import distances
 from ....statespace import StateSpace
 from ....statespace.form import correlation, matern_form
 from ....statespace.matrices import TensorOps
@@ -61,10 +61,11 @@ class Axis(ABC):
         return _jittered(matrix.clone() if matrix.requires_grad else matrix)
 
     def root(self, log_lengthscale: Tensor) -> DenseRoot | Factor:
-        """Of `correlation`, for one column."""
+        """Factor the `correlation` of one column."""
         return DenseRoot(self.correlation(log_lengthscale))
 
     def tapered(self, log_lengthscale: Tensor) -> Tensor | TaperedLinearOperator:
+        """Give the correlation times the taper (Eq. 6), which is zero from ``reach`` on."""
         return _jittered(self._matrix(_lengthscale(log_lengthscale)) * self._taper)
 
     def tapered_root(self, tapered: Any) -> DenseRoot | BandedRoot:

@@ -1,4 +1,4 @@
-"""One column of a global factor, given all the others.
+"""One column of a global factor, given all the others (Eqs. 16 to 21).
 
 The data sees only the sum of that column's term, the local fields and the noise. Each of the last two has a
 projection on the other axes' columns, which is independent of the rest of it. So the column and those
@@ -13,14 +13,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ....linalg.random import normal
+from ....runtime.random import normal
 from .axes import JITTER, PointAxis
 
 _UNSEEN = 1e-100  # a precision below this is a gap
 
 
 class DenseColumn:
-    """By one Cholesky factor.
+    """A column on a short axis, by one Cholesky factor.
 
     Args:
         precision: ``[size]``, of the projected noise; zero where nothing is observed.
@@ -36,7 +36,10 @@ class DenseColumn:
             self._rest.addcmul_(self._outer, share)
 
     def density(self, prior: Tensor) -> Tensor:
-        """Of the sum, if the column has this covariance. `draw` uses the last one given."""
+        """Give the log density of the sum if the column has this covariance (Eqs. 19 to 21).
+
+        `draw` uses the last covariance that was given.
+        """
         self.prior, (self._root, failed) = (
             prior,
             torch.linalg.cholesky_ex(torch.addcmul(self._rest, self._outer, prior)),
@@ -46,7 +49,7 @@ class DenseColumn:
         return torch.where(failed > 0, -torch.inf, value)
 
     def draw(self, shared: Sequence[Tensor], generator: torch.Generator | None) -> list[Tensor]:
-        """The column, then the projections, by Matheron's rule from their ``shared`` prior draws."""
+        """Draw the column, then the projections, by Matheron's rule from their ``shared`` prior draws."""
         white, errors = normal((2, len(self.white), 1), self.white, generator)
         priors = [torch.linalg.cholesky(self.prior) @ white, *shared]
         surprise = self.white - self.weight[:, None] * sum(priors) - errors
@@ -58,7 +61,7 @@ class DenseColumn:
 
 
 class MarkovColumn:
-    """On a long axis, by the Kalman filter. It shares with the noise alone."""
+    """A column on a long axis, by the Kalman filter. It is drawn together with the noise alone."""
 
     def __init__(self, axis: PointAxis, precision: Tensor, weighted: Tensor) -> None:
         self.axis, seen = axis, precision > _UNSEEN

@@ -1,4 +1,4 @@
-"""BCKL's global part: a CP decomposition whose factors have GP or Wishart priors.
+"""The global part ``X``: a CP decomposition (Eq. 8) whose factors have GP (Eq. 9) or Wishart (Eq. 10) priors.
 
 State: ``factor.k`` ``[size, rank]``; and ``lengthscale.k`` ``[rank]``, in logs, or ``precision.k``.
 """
@@ -15,7 +15,7 @@ from torch import Tensor
 from ....distributions import Wishart
 from ....infer.sweep import Target
 from ....infer.tuning import State
-from ....linalg.random import normal
+from ....runtime.random import normal
 from .axes import LONG, Axis, PointAxis
 from .columns import DenseColumn, MarkovColumn
 from .local_part import Component
@@ -44,7 +44,7 @@ def row_grams(weights: Tensor, factors: Sequence[Tensor], keep: int) -> Tensor:
 
 
 def compose(factors: Sequence[Tensor]) -> Tensor:
-    """The sum of the outer products of matching columns."""
+    """Sum the outer products of matching columns (Eq. 8)."""
     first, columns, *others = factors
     for factor in others:
         columns = (columns[:, None] * factor).flatten(0, 1)
@@ -52,14 +52,17 @@ def compose(factors: Sequence[Tensor]) -> Tensor:
 
 
 class GlobalPart:
-    """An axis that is None has a Wishart prior. Those carry the magnitude; the rest have unit variance."""
+    """The priors of the factors. An axis that is None has a Wishart prior (Eq. 10).
+
+    Those axes carry the magnitude of each term, and the rest have unit variance (Eq. 9).
+    """
 
     def __init__(self, axes: Sequence[Axis | None], shape: Sequence[int], rank: int) -> None:
         self.axes, self.shape, self.rank = axes, shape, rank
         self.carrier = max(k for k, axis in enumerate(axes) if axis is None)
 
     def prior_mean(self, axis: int) -> float:
-        """Of a log lengthscale, whose prior variance is 1."""
+        """Give the prior mean of a log lengthscale, whose prior variance is 1."""
         return math.log(max(1.0, min(10.0, self.shape[axis] / 4)))
 
     def precision_prior(self, axis: int, like: Tensor) -> Wishart:
@@ -196,7 +199,7 @@ class AxisPass:
         return found
 
     def draw(self, generator: torch.Generator | None) -> State:
-        """With the parameters held."""
+        """Redraw every column with the parameters held (Eqs. 16 to 18)."""
         if self.axis is None:
             prior = torch.cholesky_inverse(torch.linalg.cholesky(self.state[f"precision.{self.k}"]))
         for d in range(self.part.rank):
@@ -210,8 +213,10 @@ class AxisPass:
         return self.entries()
 
     def targets(self, log_prior: Callable[[Tensor], Tensor], generator: torch.Generator) -> Iterator[Target]:
-        """Each column's log lengthscale and the log of a factor on its magnitude, with the column integrated
-        out. A draw fixes only a ratio of the two, so they must move together.
+        """Yield, for each column, the density of its parameters with the column integrated out (Eq. 19).
+
+        The parameters are the log lengthscale, and the log of a factor on the magnitude. A draw fixes only a
+        ratio of the two, so they must move together.
         """
         name, carrier = f"lengthscale.{self.k}", self.factors[self.part.carrier]
         sizes = (carrier * (self.state[f"precision.{self.part.carrier}"] @ carrier)).sum(0)

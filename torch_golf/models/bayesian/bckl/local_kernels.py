@@ -1,4 +1,8 @@
-"""Updates of the local processes' parameters and of the noise."""
+"""Updates of the local processes' parameters and of the noise (Section 4.2.4).
+
+The paper slices each parameter with the whitened fields held (Eq. 25 and Algorithm 1). With much data that
+barely moves, so here the fields are integrated out, and the likelihood is that of Eq. 15.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from .local_part import TOLERANCE, Component, LocalPart, Solver
 Prior = Callable[[State], Tensor]
 
 _ENERGY_TOLERANCE = 0.03  # of a whole solve; its square is the error of a log density
-_MOST_CHANGE = 8.0  # of a logarithm along one path; beyond it the solves would stall
+MOST_CHANGE = 8.0  # of a logarithm along one path; beyond it the solves would stall
 
 
 def _log_sizes(matrices: Tensor) -> Tensor:
@@ -26,7 +30,7 @@ def _log_sizes(matrices: Tensor) -> Tensor:
 def shape_target(
     part: LocalPart, state: State, residual: Tensor, log_prior: Prior, generator: torch.Generator
 ) -> Target:
-    """The lengthscales, and the variances over the noise, with the local fields integrated out.
+    """Give the density of the lengthscales, and of the variances over the noise (Eq. 15).
 
     The likelihood's determinant is out of reach. It cancels against that of an auxiliary draw whose precision
     is the same covariance ``C`` (Ellam et al., 2017), which leaves one solve for each evaluation. The size
@@ -47,7 +51,7 @@ def shape_target(
 
     def density(point: Tensor) -> Tensor:
         nonlocal solved
-        if not (point - start).abs().max() < _MOST_CHANGE:
+        if not (point - start).abs().max() < MOST_CHANGE:
             return point.new_tensor(-torch.inf)
         reach, stretch = point[: -part.count].view_as(state["reach"]), (point - start)[-part.count :].exp()
         trial = {"reach": reach, "cross": state["cross"] * stretch[:, None, None], "noise": noise}
@@ -65,7 +69,7 @@ def shape_target(
 
 
 def size_target(part: LocalPart, state: State, log_prior: Prior) -> Target:
-    """The log of a factor on every variance, with the local fields integrated out."""
+    """Give the density of the log of a factor on every variance, with the local fields integrated out."""
     quad = state.pop("_quad")
 
     def entries(point: Tensor) -> State:
@@ -80,7 +84,10 @@ def size_target(part: LocalPart, state: State, log_prior: Prior) -> Target:
 def cross_covariances(
     part: LocalPart, state: State, prior: InverseWishart, generator: torch.Generator | None
 ) -> Tensor:
-    """Conjugate, given each field on the fibres that hold an observation. The fields must be redrawn next."""
+    """Draw each ``K_3`` of Eq. 11, given its field on the fibres that hold an observation.
+
+    The inverse Wishart prior is conjugate. The fields must be redrawn next.
+    """
     seen, none, drawn = part.seen.any(part.variable), state["noise"].new_zeros(()), []
 
     def solver(component: Component) -> Solver:

@@ -1,4 +1,4 @@
-"""BCKL's local part: a sum of separable processes with compact support.
+"""The local part ``R``: a sum of separable processes with compact support (Eqs. 11 to 13).
 
 State: ``local`` ``[Q, *shape]``; ``reach`` ``[Q, kernel axes]``, the log lengthscales; and ``cross``:
 ``[Q, P, P]`` covariances along the variable axis, or ``[Q, 1, 1]`` for a multiple of the identity.
@@ -17,10 +17,10 @@ from torch import Tensor
 
 from ....infer.tuning import State, Turn
 from ....linalg.banded import DenseRoot
-from ....linalg.devices import rounds_float32_products
 from ....linalg.pcg import Map, Solution, pcg
-from ....linalg.random import normal
 from ....operators import SumKroneckerLinearOperator
+from ....runtime.devices import rounds_float32_products
+from ....runtime.random import normal
 from .axes import Axis
 
 TOLERANCE = 3e-3  # root-mean-square error of a drawn field, in standard deviations of the noise
@@ -30,7 +30,7 @@ _SINGLE_FROM = 200_000  # cells; below this, float32 iterations save less than t
 
 
 class Component:
-    """One process: a covariance factor along each axis, or None for an identity, and a variance."""
+    """One process of Eq. 12: a covariance factor along each axis, or None for an identity, and a variance."""
 
     def __init__(self, part: LocalPart, reach: Tensor, cross: Tensor) -> None:
         self._part = part
@@ -81,7 +81,10 @@ class Component:
 
 
 class Solver:
-    """The covariance of the observed cells: the ``terms`` plus ``noise``. Arrays are ``[R, cells]``."""
+    """The covariance of the observed cells (Eq.
+
+    15): the ``terms`` plus ``noise``. Arrays are ``[R, cells]``.
+    """
 
     def __init__(self, terms: Sequence[Sequence[Any]], noise: Tensor, seen: Tensor) -> None:
         self.operator = SumKroneckerLinearOperator(*terms)
@@ -105,7 +108,10 @@ class Solver:
 
 
 class LocalPart:
-    """An axis with no coordinates is None. The last of those is the variable axis."""
+    """The ``Q`` components.
+
+    An axis with no coordinates is None, and the last of those is the variable axis.
+    """
 
     def __init__(self, axes: Sequence[Axis | None], seen: Tensor, components: int, wishart: bool) -> None:
         self.shape, self.seen, self.count, self.wishart = list(seen.shape), seen, components, wishart
@@ -132,7 +138,7 @@ class LocalPart:
         return [Component(self, *pair) for pair in zip(state["reach"], state["cross"], strict=True)]
 
     def components(self, state: State) -> list[Component]:
-        """Without gradients, and factored only once."""
+        """Give the components without gradients. They are factored only once for one set of parameters."""
         return self.remembered(
             "components", [state["reach"], state["cross"]], lambda: self.new_components(state)
         )
@@ -156,7 +162,7 @@ class LocalPart:
         )
 
     def prior_draws(self, state: State, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """Of the ``[Q, *shape]`` components, and of their sum with noise."""
+        """Draw the ``[Q, *shape]`` components from the prior, and their sum with noise (Eq. 22)."""
         noise = state["noise"]
         parts = torch.stack(
             [each.colour(normal(self.shape, noise, generator)) for each in self.components(state)]
@@ -164,7 +170,7 @@ class LocalPart:
         return parts, parts.sum(0) + noise.sqrt() * normal(self.shape, noise, generator)
 
     def draw(self, state: State, residual: Tensor, generator: torch.Generator | None) -> State:
-        """All components jointly, by Matheron's rule on the observed cells.
+        """Draw all the components jointly, by Matheron's rule on the observed cells (Eq. 23).
 
         The solver's residual is the error of the field at those cells, from which the noise is learned.
         So its tolerance, which is in units of the whole variance, shrinks with the noise's share of that.

@@ -1,4 +1,8 @@
-"""Bayesian complementary kernelized learning (Lei, Labbe and Sun, 2022)."""
+"""Bayesian complementary kernelized learning (Lei, Labbe and Sun, 2022).
+
+Equation numbers in this folder are that paper's. The model is its Eq. 7, ``Y = X + R + E``: the global part
+of `global_part`, the local part of `local_part`, and noise. `sweep` is its Algorithm 2.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +19,11 @@ from torch import Tensor
 
 from ....distributions import InverseWishart
 from ....errors import ApproximationWarning, check_choice
-from ....infer.chains import Lengths
 from ....infer.sweep import Update
 from ....infer.tuning import State
 from ....kernels.graph import checked_adjacency
-from ...data import Data, spacing
+from ...core import Outputs
+from ...data import Array, Data, spacing
 from ..program import Program, Site, white_noise
 from ..sampled import SampledModel
 from .axes import Axis, GraphAxis, PointAxis
@@ -33,7 +37,7 @@ _CROSS_PRIOR = (2.0, 0.1)  # inverse gamma: each variance under the inverse Wish
 
 
 @dataclass(eq=False, kw_only=True)
-class BCKL(SampledModel):
+class BCKL(SampledModel, tag="bckl"):
     """A tensor as a low-rank global part, plus short-range local processes, plus noise.
 
     An axis with coordinates or a graph gets kernels. One with neither gets a Wishart prior in the
@@ -69,8 +73,6 @@ class BCKL(SampledModel):
     warmup: int = 300
     samples: int = 1200
 
-    _FORMAT_1_LENGTHS = Lengths(1, 300, 200)
-
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("nu", self.nu, (0.5, 1.5, 2.5, math.inf))
@@ -82,14 +84,17 @@ class BCKL(SampledModel):
 
     def fit(
         self,
-        values: Any,
-        inputs: Any = None,
-        outputs: Any = None,
+        values: Array,
+        inputs: Array | None = None,
+        outputs: Outputs = None,
         *,
-        graphs: Mapping[int, Any] | None = None,
+        graphs: Mapping[int, Array] | None = None,
         **options: Any,
     ) -> Self:
-        """As `Model.fit`. ``graphs`` maps an axis to its adjacency matrix."""
+        """Sample the posterior, as `Model.fit` does.
+
+        ``graphs`` maps an axis to its square adjacency matrix.
+        """
         return super().fit(values, inputs, outputs, graphs=graphs, **options)
 
     def _checked(self, values: Any, inputs: Any, outputs: Any, extras: dict[str, Any]) -> Data:
@@ -159,8 +164,8 @@ class BCKL(SampledModel):
 
     @cached_property
     def _parts(self) -> tuple[GlobalPart, LocalPart]:
-        shape = list(self._data.values.shape)
-        axes = [self._axis(self._data, k, self._state[f"unit.{k}"]) for k in range(len(shape))]
+        shape = list(self.data.values.shape)
+        axes = [self._axis(self.data, k, self._state[f"unit.{k}"]) for k in range(len(shape))]
         if None not in axes:  # some axis must carry the magnitudes
             axes, shape = [*axes, None], [*shape, 1]
         whole = GlobalPart(axes if self.kernelized else [None] * len(axes), shape, self.rank)
@@ -175,7 +180,7 @@ class BCKL(SampledModel):
     def _counts(self) -> Tensor:
         """Of the observed cells that share each noise variance."""
         local = self._parts[1]
-        noisy = min(local.variable, self._data.values.dim() - 1) if self.noise == "per_variable" else None
+        noisy = min(local.variable, self.data.values.dim() - 1) if self.noise == "per_variable" else None
         return local.seen.to(self._grid).sum_to_size(
             [n if k == noisy else 1 for k, n in enumerate(local.shape)]
         )
@@ -284,7 +289,7 @@ class BCKL(SampledModel):
         return self._restore(self._state["mean.signal"]) - self.global_part
 
     def _with_new_rows(self, points: Tensor, generator: torch.Generator) -> Self:
-        if "graph_0" in self._data.extras or not self.kernelized:
+        if "graph_0" in self.data.extras or not self.kernelized:
             raise ValueError(
                 "The first axis has no kernel over coordinates, so there are no new inputs to predict at."
             )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ....linalg.random import normal
+from ....runtime.random import normal
 from .global_part import compose, contract, row_grams
 
 _STARTS, _ROUNDS = 5, 600  # at most

@@ -1,4 +1,4 @@
-"""The start and the sweep of `BCKL`."""
+"""The start and the sweep of `BCKL` (Algorithm 2)."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from ....infer import Conjugate, Slice
 from ....infer.hamiltonian import Hamiltonian
 from ....infer.sweep import Target, Update, along
 from ....infer.tuning import State, Turn
-from ....linalg.random import gamma
+from ....runtime.random import gamma
 from ..program import Program, Site
 from .global_part import AxisPass, GlobalPart
-from .local_kernels import cross_covariances, shape_target, size_target
+from .local_kernels import MOST_CHANGE, cross_covariances, shape_target, size_target
 from .local_part import LocalPart
 from .search import best_factors
 
@@ -62,6 +62,7 @@ class Moves:
         return state
 
     def sweep(self, program: Program) -> list[Update]:
+        """List the updates of one sweep: the global factors, the noise, and then the local part."""
         whole, local, updates = self.whole, self.local, []
         for k, axis in enumerate(whole.axes if self.whole.rank else ()):
             draw = Update(f"factor {k}", Conjugate(partial(self._draw_factor, k)), fields_only=True)
@@ -79,7 +80,11 @@ class Moves:
             updates.append(Update("cross", Conjugate(self._draw_cross), assumes=("local_covariance",)))
         return [
             *updates,
-            Update("shape", Hamiltonian(float(local.seen.sum()) ** -0.5, 6), self._shape_targets),
+            Update(
+                "shape",
+                Hamiltonian(float(local.seen.sum()) ** -0.5, 6, span=MOST_CHANGE),
+                self._shape_targets,
+            ),
             Update("whiteness", Slice(program, "rectangle", 4.0), self._whiteness_targets),
             Update("size", Slice(program), self._size_targets),
             Update("local", Conjugate(self._draw_local), fields_only=True),
@@ -106,10 +111,12 @@ class Moves:
         return self._pass(k, state).targets(partial(self._log_prior, f"lengthscale_{k}"), generator)
 
     def _draw_precision(self, k: int, state: State, turn: Turn) -> State:
+        """Draw the precision of an axis without coordinates from its Wishart law (Section 4.2.2)."""
         posterior = self.sites[f"precision_{k}"].prior.posterior(state[f"factor.{k}"].T)
         return {f"precision.{k}": posterior.rsample(generator=turn.generator)}
 
     def _draw_noise(self, state: State, turn: Turn) -> State:
+        """Draw the noise variances from their conjugate law (Eq. 26)."""
         squares = (self._errors(state).square() * self.local.seen).sum_to_size(self.counts.shape)
         shape = self.noise_prior[0] + self.counts / 2
         return {"noise": (self.noise_prior[1] + squares / 2) / gamma(shape, turn.generator)}

@@ -14,13 +14,11 @@ from torch import Tensor
 
 from ....errors import check_choice
 from ....infer import EllipticalSlice, Slice
-from ....infer.chains import Lengths
 from ....infer.hamiltonian import Hamiltonian
 from ....infer.sweep import TUNING, Target, Update
 from ....infer.tuning import State, Turn
-from ....linalg.random import normal
+from ....runtime.random import normal
 from ...data import Data
-from ...preparation import Preparation
 from ..program import Program, Site, white_noise
 from ..sampled import SampledModel
 from .surrogate import KalmanSurrogate, Prior, SpectralSurrogate
@@ -34,7 +32,7 @@ _SPECTRAL_ROWS = 400  # beyond this, filtering the first axis beats finding its 
 
 
 @dataclass(eq=False, kw_only=True)
-class CoxProcess(SampledModel):
+class CoxProcess(SampledModel, tag="cox_process"):
     """Poisson counts whose log rate is a separable Matérn process.
 
     NaN marks a bin that was not surveyed. Predictions are of the rate per bin. The logs of the
@@ -51,7 +49,6 @@ class CoxProcess(SampledModel):
     warmup: int = 150
     samples: int = 450
 
-    _FORMAT_1_LENGTHS = Lengths(2, 5000, 5000)
     _FIELD_TUNING = 40
 
     def __post_init__(self) -> None:
@@ -69,8 +66,8 @@ class CoxProcess(SampledModel):
             raise ValueError("CoxProcess needs a grid: one coordinate for each axis.")
         super()._check(data)
 
-    def _adopt(self, data: Data, preparation: Preparation | None = None) -> None:
-        super()._adopt(data, preparation)
+    def _adopt(self, data: Data) -> None:
+        super()._adopt(data)
         spans = [
             self._state[f"unit.{axis}"] * max(size / 10, 1) for axis, size in enumerate(data.values.shape)
         ]
@@ -86,7 +83,7 @@ class CoxProcess(SampledModel):
 
     def _prior(self, kernel: Tensor) -> Prior:
         """``kernel`` holds the logs of the lengthscales and of the standard deviation, less their centres."""
-        axes = [self._data.coordinates(axis) for axis in range(len(kernel) - 1)]
+        axes = [self.data.coordinates(axis) for axis in range(len(kernel) - 1)]
         return Prior(axes, self.nu, (kernel + self._state["centre"]).exp())
 
     def _default_sites(self) -> dict[str, Site]:
@@ -101,13 +98,13 @@ class CoxProcess(SampledModel):
         }
 
     def _field_laws(self) -> dict[str, Any]:
-        return {"white": white_noise(self._data.values.shape, self._values)}
+        return {"white": white_noise(self.data.values.shape, self._values)}
 
     def _coloured(self, state: State, sites: State) -> State:
         return {"field": self._prior(_kernel(state)).colour(sites["white"].flatten(1))}
 
     def _whitened(self, state: State, generator: torch.Generator) -> State:
-        return {"white": self._prior(_kernel(state)).whiten(state["field"]).view_as(self._data.values)}
+        return {"white": self._prior(_kernel(state)).whiten(state["field"]).view_as(self.data.values)}
 
     def _likelihood(self, generated: State) -> Any:
         return dist.Poisson(generated["signal"], validate_args=False)
@@ -215,13 +212,6 @@ class CoxProcess(SampledModel):
 
     def _observe(self, signal: Tensor, noise: Tensor, generator: torch.Generator) -> Tensor:
         return torch.poisson(signal, generator)
-
-    def _upgraded(self, state: State) -> State:
-        if "kernel" not in state:
-            return state
-        return {"field": state["field"]} | _parameters(
-            torch.cat([state["kernel"], state["level"][..., None]], -1)
-        )
 
 
 def _kernel(state: State) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ....linalg.eigen import safe_eigh
 from ....linalg.kronecker import kron_matmul
-from ....linalg.random import normal
+from ....runtime.random import normal
 from ....statespace import StateSpace
 from ....statespace.process import Factor
 from ...correlations import outer_sum, product_matern

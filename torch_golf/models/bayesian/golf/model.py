@@ -17,7 +17,7 @@ from ....errors import ConvergenceWarning, check_choice
 from ....fields.trend import Trend
 from ....infer.sweep import Update
 from ....infer.tuning import State, Turn
-from ....linalg.random import normal
+from ....runtime.random import normal
 from ....statespace import StateSpace
 from ....statespace.process import Factor
 from ...data import Data
@@ -32,7 +32,7 @@ _JITTER = 1e-9  # of a factor's variance: the program's factors need a density
 
 
 @dataclass(eq=False, kw_only=True)
-class BayesianGOLF(SampledModel):
+class BayesianGOLF(SampledModel, tag="bayesian_golf"):
     """`GOLF` with the paper's priors: jointly robust on the kernels, flat on the mean and the log noise.
 
     Chains start near a short maximum-likelihood fit.
@@ -89,12 +89,12 @@ class BayesianGOLF(SampledModel):
             for name, value in self._state.items()
             if name in ("location", "scale") or name.startswith("unit.")
         }
-        golf._set_data(self._data)
+        golf._set_data(self.data)
         return golf
 
     @cached_property
     def _factors(self) -> Factors:
-        return Factors(self._data, self.nu, self.output_nu, self._golf._ranks, self.kernels == "shared")
+        return Factors(self.data, self.nu, self.output_nu, self._golf._ranks, self.kernels == "shared")
 
     @cached_property
     def _moves(self) -> Moves:
@@ -102,7 +102,7 @@ class BayesianGOLF(SampledModel):
 
     @cached_property
     def _estimate(self) -> State:
-        golf = self._golf._with_data(self._data)
+        golf = self._golf._with_data(self.data)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             golf._fit(torch.Generator(self._values.device).manual_seed(0), False)
@@ -122,7 +122,7 @@ class BayesianGOLF(SampledModel):
         """Of the jointly robust priors on the factors' kernels and on the loadings' kernel."""
         spans = [
             ((points.amax(0) - points.amin(0)) / len(points) ** (1 / points.shape[1])).clamp_min(1e-12)
-            for points in map(self._data.coordinates, range(self._data.values.dim()))
+            for points in map(self.data.coordinates, range(self.data.values.dim()))
         ]
         return torch.cat([spans[0], spans[0].new_ones(1)]), torch.cat(spans[1:])[:, None]
 
@@ -139,7 +139,7 @@ class BayesianGOLF(SampledModel):
 
     @property
     def _trend(self) -> Trend:
-        return self._golf._problem.given.trend or Trend(self._data.shape)
+        return self._golf._problem.given.trend or Trend(self.data.shape)
 
     def _field_laws(self) -> dict[str, Any]:
         like, size = self._values, self._trend.size
@@ -221,9 +221,9 @@ class BayesianGOLF(SampledModel):
         return {"signal": self._factors.signal(state), "noise": state["noise"]}
 
     def _with_new_rows(self, points: Tensor, generator: torch.Generator) -> BayesianGOLF:
-        covariates, model = self._golf._start_mean().new_covariates(self._data, points[:, 1:]), self
+        covariates, model = self._golf._start_mean().new_covariates(self.data, points[:, 1:]), self
         if covariates.shape[1] > 1:
-            old = self._data.extras["input_covariates"]
+            old = self.data.extras["input_covariates"]
             longer = torch.cat([old.reshape(len(old), -1), covariates[:, 1:]])
-            model = self._with_data(replace(self._data, extras={"input_covariates": longer}))
+            model = self._with_data(replace(self.data, extras={"input_covariates": longer}))
         return SampledModel._with_new_rows(model, points[:, :1], generator)

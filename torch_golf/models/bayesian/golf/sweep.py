@@ -16,7 +16,7 @@ from ....infer import Conjugate, Slice
 from ....infer.sweep import Target, Update
 from ....infer.tuning import State, Turn
 from ....linalg.pcg import Map
-from ....linalg.random import gamma, normal
+from ....runtime.random import gamma, normal
 from ....statespace import StateSpace
 from ...likelihood.golf import GOLF
 from ..program import Program, Site

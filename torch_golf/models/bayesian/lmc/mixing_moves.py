@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
 from ....infer.moves import slice_step
-from ....linalg.runtime import jit
+from ....runtime.compiling import jit
 
 
 @lru_cache(maxsize=4096)

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from pyro import distributions as dist
 from torch import Tensor
 
@@ -32,7 +33,7 @@ _ROUNDS = 4  # of the sweep for each draw, if the field is not integrated out: t
 
 
 @dataclass(eq=False, kw_only=True)
-class LMC(SampledModel):
+class LMC(SampledModel, tag="lmc"):
     """``p`` outputs at scattered sites as ``mean + A w + noise``, for ``p`` unit-variance latents ``w``.
 
     An iteration costs O(p n^3) for ``n`` sites, or O(n) with one-dimensional inputs. Priors refer to
@@ -60,14 +61,12 @@ class LMC(SampledModel):
     mixing: str = "full"
     updates: str = "interweaved"
     nu: float = 0.5
-    kernel: Any = None
+    kernel: Kernel | None = None
     rate_bounds: Sequence[float] | None = None
     noise_prior: Sequence[float] = (1.0, 0.02)
     inclusion: float | None = None
     standardise: bool = True
     collapse: bool | None = None
-
-    _NEW_OPTIONS = ("collapse",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,8 +96,8 @@ class LMC(SampledModel):
 
     @cached_property
     def _places(self) -> DenseSites | MarkovSites:
-        inputs, kernel = self._data.inputs, self.kernel
-        if not self._is_markov(self._data):
+        inputs, kernel = self.data.inputs, self.kernel
+        if not self._is_markov(self.data):
             return DenseSites(inputs, self.nu, kernel and copy.deepcopy(kernel).to(inputs))
         return (
             MarkovSites(inputs, self.nu, 1.0)
@@ -111,7 +110,7 @@ class LMC(SampledModel):
         """Logs of the shortest and longest plausible lengthscales."""
         if self.rate_bounds is not None:
             return -math.log(self.rate_bounds[1]), -math.log(self.rate_bounds[0])
-        inputs, spacing = self._data.inputs, float(self._state["unit.0"].max())
+        inputs, spacing = self.data.inputs, float(self._state["unit.0"].max())
         return math.log(spacing / 2), math.log(
             max(float((inputs.amax(0) - inputs.amin(0)).norm()), 2 * spacing)
         )
@@ -120,21 +119,21 @@ class LMC(SampledModel):
     def _collapses(self) -> bool:
         if self.collapse is not None:
             return self.collapse
-        n, p = self._data.shape
-        return p <= _COLLAPSED_OUTPUTS and (self._is_markov(self._data) or n * p <= _COLLAPSED_CELLS)
+        n, p = self.data.shape
+        return p <= _COLLAPSED_OUTPUTS and (self._is_markov(self.data) or n * p <= _COLLAPSED_CELLS)
 
     @property
     def _inclusion(self) -> float:
-        return self.inclusion or 1 / self._data.shape[1]
+        return self.inclusion or 1 / self.data.shape[1]
 
     @cached_property
     def _pattern(self) -> Tensor:
         """The entries of ``A`` that may be other than zero."""
-        p = self._data.shape[1]
+        p = self.data.shape[1]
         return self._values.new_ones(p, p).tril(0 if self.mixing == "triangular" else p) > 0
 
     def _default_sites(self) -> dict[str, Site]:
-        p, (low, high) = self._data.shape[1], self._span
+        p, (low, high) = self.data.shape[1], self._span
         one, each = self._values.new_ones(()), self._values.new_ones(1 if self.mixing == "separable" else p)
         location, scale = (self._state[name].expand(p) for name in ("location", "scale"))
         if self.rate_bounds is None:
@@ -159,7 +158,7 @@ class LMC(SampledModel):
         return entries | {"mask": mask, "mixing": entries["mixing"] * mask}
 
     def _field_laws(self) -> dict[str, Any]:
-        return {"white": white_noise(self._data.values.shape, self._values)}
+        return {"white": white_noise(self.data.values.shape, self._values)}
 
     def _coloured(self, state: State, sites: State) -> State:
         return {
@@ -170,7 +169,7 @@ class LMC(SampledModel):
         site = self._sites["mixing"]
         unused = site.draw(generator)
         return {
-            "white": self._places.whiten(state["lengthscale"], unmixed(state)).view_as(self._data.values),
+            "white": self._places.whiten(state["lengthscale"], unmixed(state)).view_as(self.data.values),
             "mixing": torch.where(state["mask"], site.value(state["mixing"]), unused),
         }
 

@@ -15,11 +15,11 @@ from torch import Tensor
 from ....fields.routes import Route
 from ....fields.routes.base import only_gradient
 from ....infer.tuning import State
-from ....linalg.devices import distances
-from ....linalg.random import normal
 from ....operators import LMCPrecisionLinearOperator, StateSpaceLinearOperator
 from ....operators.core import condition
 from ....operators.inverted import InvertedLinearOperator
+from ....runtime.devices import distances
+from ....runtime.random import normal
 from ....statespace import StateSpace
 from ....statespace.form import correlation, matern_form
 from ....statespace.matrices import TensorOps

@@ -18,7 +18,7 @@ from ....infer.hamiltonian import Hamiltonian
 from ....infer.moves import accept, uniforms
 from ....infer.sweep import Target, Update
 from ....infer.tuning import State, Turn, tuned
-from ....linalg.random import from_precision, gamma, normal
+from ....runtime.random import from_precision, gamma, normal
 from ..program import Program, Site
 from .mixing_moves import centred_update, reversible_jumps, rotations
 from .sites import NUDGE, DenseSites, MarkovSites

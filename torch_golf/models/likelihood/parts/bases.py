@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ....linalg.eigen import orthonormalise
-from ....records import Record
+from ....saving.records import Record
 from ...correlations import kernel_basis, product_matern
 from ...data import Data
 from .parameter import Parameter, bounded
@@ -24,7 +24,7 @@ class Basis(Record):
 
 
 @dataclass(frozen=True)
-class KernelBasis(Basis):
+class KernelBasis(Basis, tag="kernel_basis"):
     """The leading eigenvectors of a Matérn kernel over the coordinates of an ``axis`` of the data.
 
     Attributes:
@@ -54,7 +54,7 @@ class KernelBasis(Basis):
 
 
 @dataclass(frozen=True)
-class CircleBasis(KernelBasis):
+class CircleBasis(KernelBasis, tag="circle_basis"):
     """For even steps round a circle, with distances along its chords: the eigenvectors are waves."""
 
     def decompose(self, data: Data) -> tuple[Tensor, Tensor]:
@@ -71,7 +71,7 @@ class CircleBasis(KernelBasis):
 
 
 @dataclass(frozen=True)
-class FreeBasis(Basis):
+class FreeBasis(Basis, tag="free_basis"):
     """Starting ``axes``, which ``turn`` within their span and ``tilt`` out of it."""
 
     axes: Tensor  # [outputs, rank]

@@ -18,7 +18,7 @@ _ROLL_OFF = 2.0  # each harmonic starts with e^-2 of the variance of the one bef
 
 
 @dataclass(frozen=True)
-class Cycle(LatentTerm):
+class Cycle(LatentTerm, tag="cycle"):
     """Harmonics of one period, whose shape drifts over ``memory`` periods."""
 
     period: float

@@ -15,7 +15,7 @@ _JITTER = 1e-9  # relative
 
 
 @dataclass(frozen=True)
-class Inducing(LatentTerm):
+class Inducing(LatentTerm, tag="inducing"):
     """The part of ``term`` that its values at ``points`` explain."""
 
     term: LatentTerm

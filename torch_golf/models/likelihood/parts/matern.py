@@ -61,7 +61,7 @@ class MaternSum(LatentTerm):
 
 
 @dataclass(frozen=True)
-class Matern(MaternSum):
+class Matern(MaternSum, tag="matern"):
     """Free lengthscales, and variances relative to the latents' sizes."""
 
     log_lengthscale: Parameter  # [m or 1, terms, dims]
@@ -102,7 +102,7 @@ class Matern(MaternSum):
 
 
 @dataclass(frozen=True)
-class RelativeMatern(MaternSum):
+class RelativeMatern(MaternSum, tag="relative_matern"):
     """Variances as multiples of the noise, so that the noise can be profiled out."""
 
     log_lengthscale: Parameter  # [m or 1, terms, dims]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ....fields.trend import Trend
-from ....records import Record
+from ....saving.records import Record
 from ...data import Data
 from .parameter import Parameter
 
@@ -16,7 +16,7 @@ _OFFSET_STEP = 0.3  # of an output's standard deviation; the observed mean is al
 
 
 @dataclass(frozen=True)
-class Mean(Record):
+class Mean(Record, tag="zero_mean"):
     """Zero. Subclasses add a learned `offset`, or a `trend` whose coefficients are integrated out."""
 
     def offset(self) -> Tensor | None:
@@ -34,7 +34,7 @@ class Mean(Record):
 
 
 @dataclass(frozen=True)
-class Offset(Mean):
+class Offset(Mean, tag="offset"):
     """A level for each output. With gaps, the mean of the observed values is not the best one."""
 
     level: Parameter
@@ -56,7 +56,7 @@ def _with_intercept(covariates: Tensor | None, size: int, name: str, like: Tenso
 
 
 @dataclass(frozen=True)
-class LinearMean(Mean):
+class LinearMean(Mean, tag="linear_mean"):
     """The means of GOLF's Table 1: ``"zero"``, ``"constant"``, ``"row"``, ``"column"`` or ``"mixed"``."""
 
     kind: str

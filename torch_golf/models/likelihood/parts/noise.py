@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ....fields.orthogonal import OrthogonalField
-from ....records import Record
+from ....saving.records import Record
 from .matern import Matern
 from .parameter import Parameter, averaged, bounded, with_step
 from .terms import VARIANCE_RANGE, Factors, Inputs, LatentTerm
@@ -24,7 +24,7 @@ _SCALE_STEP = 0.2  # small, since rescaling one output moves it off the loadings
 
 
 @dataclass(frozen=True)
-class Noise(Record):
+class Noise(Record, tag="noise"):
     """White noise of one variance: the papers' sigma squared."""
 
     log_variance: Parameter
@@ -48,7 +48,7 @@ class Effect(Record):
 
 
 @dataclass(frozen=True)
-class LatentNoise(Effect):
+class LatentNoise(Effect, tag="latent_noise"):
     """White noise on each latent: OILMM's D."""
 
     log_variance: Parameter
@@ -66,7 +66,7 @@ class LatentNoise(Effect):
 
 
 @dataclass(frozen=True)
-class OutputScales(Effect):
+class OutputScales(Effect, tag="output_scales"):
     """A scale for each output, which gives each its own noise level (OILMM, Appendix I)."""
 
     log_scale: Parameter
@@ -82,7 +82,7 @@ class OutputScales(Effect):
 
 
 @dataclass(frozen=True)
-class Residual(Effect):
+class Residual(Effect, tag="residual"):
     """One more process, followed by every direction that the loadings leave out."""
 
     term: LatentTerm

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ....records import Record, Tree, map_leaves
+from ....saving.records import Record, Tree, map_leaves
 
 
 def bounded(value: Tensor, low: float, high: float) -> Tensor:
@@ -16,7 +16,7 @@ def bounded(value: Tensor, low: float, high: float) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Parameter(Record):
+class Parameter(Record, tag="parameter"):
     """An unconstrained tensor.
 
     Attributes:

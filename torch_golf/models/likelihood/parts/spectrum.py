@@ -61,7 +61,7 @@ def bending(knots: Tensor, axes: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class SpectralMatern(MaternSum):
+class SpectralMatern(MaternSum, tag="spectral_matern"):
     """Kernels whose parameters depend on each factor's frequency.
 
     Attributes:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ....fields.latents import Latents, MatrixLatents
-from ....records import Record
+from ....saving.records import Record
 from ....statespace import StateSpace
 from ....statespace.form import Form
 from ....statespace.timeline import Timeline
@@ -95,7 +95,7 @@ class LatentTerm(Record):
 
 
 @dataclass(frozen=True)
-class Sum(LatentTerm):
+class Sum(LatentTerm, tag="sum"):
     terms: tuple[LatentTerm, ...]
 
     def state_space(self, factors: Factors) -> Components:

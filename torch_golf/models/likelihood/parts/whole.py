@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ....fields.orthogonal import OrthogonalField
 from ....linalg.kronecker import kron
-from ....records import Record
+from ....saving.records import Record
 from ...correlations import outer_sum
 from ...data import Data
 from .bases import Basis
@@ -21,7 +21,7 @@ Mixing = tuple[tuple[Tensor, ...], Tensor]  # each axis's loadings, and the late
 
 
 @dataclass(frozen=True)
-class Parts(Record):
+class Parts(Record, tag="parts"):
     """``mean + kron(bases) @ latents + noise``, and further ``effects`` (GOLF, eq. 1; OILMM, Model 2)."""
 
     bases: tuple[Basis, ...]

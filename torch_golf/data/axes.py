@@ -1,0 +1,134 @@
+"""What a coordinate says about an axis."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .sites import role_of
+
+DAY, YEAR = 1.0, 365.2425
+_TIME_NAMES = {"time", "t", "date", "datetime", "day", "month", "year", "valid_time", "times"}
+_DAYS = {
+    "nano": 1 / 8.64e13,
+    "micro": 1 / 8.64e10,
+    "milli": 1 / 8.64e7,
+    "sec": 1 / 86400,
+    "min": 1 / 1440,
+    "h": 1 / 24,
+}
+_DAYS |= {"week": 7, "mon": 30.436875, "y": YEAR}
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str | None
+    points: np.ndarray | None = None  # days for dates; None if the axis has no numeric coordinate
+    labels: Any = None
+    is_time: bool = False
+    categorical: bool = False  # its order means nothing
+    in_days: bool = False
+    origin: float | None = None  # of points in days: the day of point 0, counted from 1 January 1970
+    role: str | None = None  # see `role_of`
+
+    @property
+    def monday(self) -> float | None:
+        """The point of a Monday's midnight, if there are dates."""
+        return None if self.origin is None else -((self.origin + 3) % 7)
+
+    @property
+    def is_circle(self) -> bool:
+        """Whether it is an even round of longitudes."""
+        if self.role != "longitude" or self.points is None or len(self.points) < 8:
+            return False
+        steps = np.abs(np.diff(self.points))
+        # A grid that ends on its first meridian again is only one step too long.
+        return any(np.allclose(steps, 360 / count, rtol=0.01) for count in (len(steps), len(steps) + 1))
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether its points would mean the same in other data."""
+        return self.origin is not None or not (
+            self.points is None or self.in_days or isinstance(self.labels, pd.RangeIndex)
+        )
+
+
+def _snapped(points: np.ndarray) -> np.ndarray:
+    """Coordinates stored in float32 jitter; treat a grid that is even to 1% of a step as even."""
+    even = np.linspace(points[0], points[-1], len(points))
+    return even if len(points) > 2 and np.abs(points - even).max() < 0.01 * abs(even[1] - even[0]) else points
+
+
+def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """Those that run over the date line or through Greenwich go on as if they had not jumped."""
+    onward = np.unwrap(longitudes, period=360)
+    steps = np.diff(onward)
+    is_run = ((steps > 0).all() or (steps < 0).all()) and np.ptp(onward) <= 360
+    return (
+        onward
+        if is_run and np.ptp(longitudes) <= 360 and len(set(np.sign(np.diff(longitudes)))) > 1
+        else longitudes
+    )
+
+
+def _day_of(moment: Any) -> float | None:
+    """On the local clock."""
+    try:
+        stamp = pd.Timestamp(
+            str(moment).strip() if not isinstance(moment, pd.Timestamp) else moment
+        ).tz_localize(None)
+    except ValueError:
+        return None
+    return (stamp.to_datetime64() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+
+
+def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> Axis:
+    name, units = None if name is None else str(name), str(attrs.get("units", "")).lower()
+    is_time = (
+        str(name).lower() in _TIME_NAMES
+        or attrs.get("axis") == "T"
+        or " since " in units
+        or attrs.get("standard_name") == "time"
+    )
+    if index is None or len(index) == 0:
+        return Axis(name, is_time=is_time)
+    labels, in_days, origin = index, False, None
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.dtype == object and all(isinstance(label, datetime.date) for label in index):
+        index = pd.to_datetime(index, utc=True)
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | xr.CFTimeIndex):
+        points = np.asarray(pd.to_timedelta(index - index.min()) / pd.Timedelta(days=1), dtype=float)
+        is_time = in_days = True
+        origin = 0.0 if isinstance(index, pd.TimedeltaIndex) else _day_of(index.min())
+    elif index.dtype.kind in "fiu":
+        points = np.asarray(index, dtype=float)
+        if " since " in units:
+            days = next((days for word, days in _DAYS.items() if units.startswith(word)), 1.0)
+            start, in_days = _day_of(units.partition(" since ")[2].upper()), True
+            points, origin = (
+                (points - points.min()) * days,
+                None if start is None else start + points.min() * days,
+            )
+    else:
+        return Axis(name, None, labels, is_time, categorical=not is_time)
+    if not np.isfinite(points).all():
+        raise ValueError(
+            f"The coordinate {name or 'index'!r} has missing values, so those rows have no position. "
+            "Drop them."
+        )
+    role = role_of(name, attrs)
+    return Axis(
+        name,
+        _snapped(_unwrapped(points) if role == "longitude" else points),
+        labels,
+        is_time,
+        in_days=in_days,
+        origin=None if origin is None else float(origin),
+        role=role,
+    )

@@ -1,1 +1,0 @@
-"""Scoring fills on cells that they did not see."""

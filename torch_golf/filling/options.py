@@ -1,0 +1,129 @@
+"""The options of a fill, and reading the user's data by them."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..data import Labelled
+from ..data.ranges import BoundsOption, CircularOption
+from ..data.screening import label, screen, with_covariates
+from ..models.base import Model
+from ..models.storage import plain
+from ..runtime.random import Seed
+from ..saving.records import Record
+from .places import with_sites
+
+UserData: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | torch.Tensor | ArrayLike
+InputsOption: TypeAlias = UserData | str | Sequence[str] | None
+MissingOption = float | Sequence[float] | Mapping[Hashable, float | Sequence[float]] | None
+Duration = str | datetime.timedelta | np.timedelta64
+CyclesOption = Duration | float | bool | Sequence[Duration | float] | None
+CovariatesOption: TypeAlias = UserData | xr.Dataset | Sequence[UserData] | Mapping[Hashable, UserData] | None
+
+
+@dataclass(frozen=True)
+class Options(Record, tag="fill_options"):
+    """The arguments of `Filler`, which says what each means."""
+
+    model: str | Model = "auto"
+    seed: Seed = 0
+    inputs: InputsOption = None
+    mask: UserData | None = None
+    missing: MissingOption = None
+    transform: str | None = None
+    calibrate: bool | float = False
+    progress: bool | None = False
+    bounds: BoundsOption = "auto"
+    circular: CircularOption = "auto"
+    cycles: CyclesOption = "auto"
+    covariates: CovariatesOption = None
+    max_gap: int | Duration | None = None
+    outliers: bool | None = None
+    check: bool = True
+    correction: bool = True
+    device: torch.device | str | None = None
+    model_options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.calibrate, bool) and not self.calibrate > 0:
+            raise ValueError(f"calibrate must be true, false or a positive factor; got {self.calibrate}.")
+
+    @property
+    def is_automatic(self) -> bool:
+        return isinstance(self.model, str) and self.model == "auto"
+
+    def changed(self, changes: Mapping[str, Any]) -> Options:
+        """Apply these keyword arguments. Any that the fill does not know is an option of the model."""
+        own = {name: value for name, value in changes.items() if name in _DEFAULTS}
+        of_model = {name: value for name, value in changes.items() if name not in _DEFAULTS}
+        return replace(self, **own, model_options=self.model_options | of_model)
+
+    def read(self, data: UserData, by_name: bool, lazily: bool = True) -> Labelled:
+        """Label and screen the data. A Dask array of several chunks may stay lazy.
+
+        Args:
+            by_name: know coordinates by their names, as the automatic model and kriging do.
+        """
+        is_tiled = lazily and bool(np.prod([len(sizes) for sizes in getattr(data, "chunks", None) or ()]) > 1)
+        if is_tiled and (self.inputs is not None or self.calibrate is True):
+            raise ValueError(
+                "A tiled fill takes neither inputs= nor calibrate=True. "
+                "Validate a region, and pass its factor."
+            )
+        labelled = with_sites(
+            label(data, is_tiled, self.device), self.inputs, by_name, self.model, self.model_options
+        )
+        return with_covariates(screen(labelled, self.missing, self.mask, self.max_gap), self.covariates)
+
+    def lasting(self) -> Options:
+        """Keep what a file can hold and other data can use. Arrays belong to one set of data."""
+        names = [self.inputs] if isinstance(self.inputs, str) else self.inputs
+        are_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+        return replace(
+            self,
+            model=self.model if isinstance(self.model, str) else "",
+            seed=0 if isinstance(self.seed, torch.Generator) else self.seed,
+            inputs=names if are_names else None,
+            mask=self.mask if isinstance(self.mask, bool) else None,
+            covariates=None,
+            device=None,
+            model_options={
+                name: _plain(value)
+                for name, value in self.model_options.items()
+                if name not in ("kernel", "checkpoint")
+            },
+            **{
+                name: _plain(getattr(self, name))
+                for name in ("missing", "bounds", "circular", "cycles", "max_gap")
+            },
+        )
+
+
+def _plain(option: Any) -> Any:
+    if isinstance(option, Mapping):
+        return {str(name): _plain(value) for name, value in option.items()}
+    if isinstance(option, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(option))
+    option = plain(option)
+    return tuple(map(_plain, option)) if isinstance(option, tuple) else option
+
+
+_DEFAULTS = {each.name: each.default for each in fields(Options) if each.name != "model_options"}
+
+
+def not_default(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep the keyword arguments that the caller must have given."""
+
+    def is_default(name: str, value: Any) -> bool:
+        return name in _DEFAULTS and type(value) is type(_DEFAULTS[name]) and value == _DEFAULTS[name]
+
+    return {name: value for name, value in arguments.items() if not is_default(name, value)}

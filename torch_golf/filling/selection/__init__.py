@@ -1,0 +1,1 @@
+"""How the automatic fill chooses: the data proposes, and the likelihood or hidden cells decide."""

@@ -1,0 +1,1 @@
+"""Small numerical tools: moving averages, interpolation, nearest neighbours and quadrature."""

@@ -1,0 +1,1 @@
+"""How the package sits on torch and the machine: compiling, threads, devices, random numbers and autograd."""
