@@ -12,7 +12,7 @@ import torch_golf as tg
 
 from . import data
 from .measure import Rows, isolated, quiet_fill, timed
-from .scoreboard import as_users_have_it, load_case, rmse, score
+from .scoreboard import as_users_have_it, error, load_case, score, warm_up
 
 
 def ordinary_kriging(points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -63,7 +63,8 @@ def scattered(cases: list[str]) -> Rows:
         case, began = load_case(name), time.process_time()
         table, options = as_users_have_it(case)
         theirs = np.stack([ordinary_kriging(options["inputs"], column) for column in table.to_numpy().T], 1)
-        rival = {"kriging": rmse(case, theirs), "kriging cpu": time.process_time() - began}
+        rival = {"kriging": error(case, theirs), "kriging cpu": time.process_time() - began}
+        warm_up(case)
         yield {"case": name, **score(case), **rival}
 
 

@@ -12,7 +12,20 @@ if TYPE_CHECKING:
     from .filling import Filler, FillResult, fill, load, scores, validate
     from .gp import ExactGP, ExactMarginalLogLikelihood
     from .io import fill_file, validate_file
-    from .models import BCKL, GOLF, GPPCA, LMC, OILMM, BayesianGOLF, CoxProcess, Kriging
+    from .models import (
+        BCKL,
+        GOLF,
+        GPPCA,
+        LMC,
+        OILMM,
+        Autoregression,
+        BayesianGOLF,
+        CoxProcess,
+        CycleTensor,
+        DelayedResponse,
+        Kriging,
+        ShapeMixture,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,15 +35,19 @@ __all__ = [
     "LMC",
     "OILMM",
     "ApproximationWarning",
+    "Autoregression",
     "BayesianGOLF",
     "ConvergenceWarning",
     "CoxProcess",
+    "CycleTensor",
     "DataWarning",
+    "DelayedResponse",
     "ExactGP",
     "ExactMarginalLogLikelihood",
     "FillResult",
     "Filler",
     "Kriging",
+    "ShapeMixture",
     "distributions",
     "fill",
     "fill_file",
@@ -49,7 +66,20 @@ _PACKAGES = ("distributions", "filling", "infer", "io", "kernels", "models", "op
 _HOMES = {
     "errors": ("ApproximationWarning", "ConvergenceWarning", "DataWarning"),
     "gp": ("ExactGP", "ExactMarginalLogLikelihood"),
-    "models": ("BCKL", "GOLF", "GPPCA", "LMC", "OILMM", "BayesianGOLF", "CoxProcess", "Kriging"),
+    "models": (
+        "BCKL",
+        "GOLF",
+        "GPPCA",
+        "LMC",
+        "OILMM",
+        "BayesianGOLF",
+        "CoxProcess",
+        "Kriging",
+        "Autoregression",
+        "CycleTensor",
+        "DelayedResponse",
+        "ShapeMixture",
+    ),
     "filling": ("FillResult", "Filler", "fill", "load", "scores", "validate"),
     "io": ("fill_file", "validate_file"),
 }

@@ -15,7 +15,8 @@ import click
 
 from . import __version__
 
-_MODELS = click.Choice(["auto", "golf", "gppca", "oilmm", "lmc", "bckl", "kriging"], case_sensitive=False)
+_NAMES = "auto golf gppca oilmm lmc bckl kriging autoregression response tensor shapes"
+_MODELS = click.Choice(_NAMES.split(), case_sensitive=False)
 
 
 def _number(text: str) -> float:

@@ -342,13 +342,15 @@ def test_it_says_when_it_cannot_check():
     assert "too little data to check" in repr(result)
 
 
-def test_it_warns_when_it_expects_to_lose():
-    truth = np.cumsum(np.cumsum(wander(400, memory=0.0)))
-    with pytest.warns(tg.DataWarning, match="plain interpolation"):
-        tg.fill(with_gaps(truth, 2, 11), cycles=150, transform="none", nu=0.5)
+def test_it_warns_when_it_expects_to_lose(monkeypatch):
+    gappy = with_gaps(np.cumsum(np.cumsum(wander(400, memory=0.0))), 2, 11)
+    poor = {"cycles": 150, "transform": "none", "nu": 0.5}
     with warnings.catch_warnings():
         warnings.simplefilter("error", tg.DataWarning)
-        tg.fill(with_gaps(truth, 2, 11))
+        tg.fill(gappy, **poor)  # another candidate makes up for those options
+    monkeypatch.setattr("torch_golf.filling.fitting.candidates", lambda _, first, __: {"prepared": first})
+    with pytest.warns(tg.DataWarning, match="plain interpolation"):
+        tg.fill(gappy, **poor)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,20 @@ _DAYS = {
     "min": 1 / 1440,
     "h": 1 / 24,
 }
-_DAYS |= {"week": 7, "mon": 30.436875, "y": YEAR}
+_DAYS |= {"week": 7}
+_YEARS = {
+    "360_day": 360.0,
+    "noleap": 365.0,
+    "365_day": 365.0,
+    "all_leap": 366.0,
+    "366_day": 366.0,
+    "julian": 365.25,
+}
+
+
+def is_year(period: float) -> bool:
+    """Tell whether so many days are the year of some calendar."""
+    return period in (YEAR, *_YEARS.values())
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,8 @@ class Axis:
     in_days: bool = False
     origin: float | None = None  # of points in days: the day of point 0, counted from 1 January 1970
     role: str | None = None  # see `role_of`
+    year: float = YEAR  # in days of its calendar
+    wall_clock: np.ndarray | None = None  # the points on the local clock, if that is put forward or back
 
     @property
     def monday(self) -> float | None:
@@ -97,7 +112,9 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
     )
     if index is None or len(index) == 0:
         return Axis(name, is_time=is_time)
-    labels, in_days, origin = index, False, None
+    labels, in_days, origin, wall_clock = index, False, None, None
+    calendar = index.calendar if isinstance(index, xr.CFTimeIndex) else attrs.get("calendar")
+    year = _YEARS.get(str(calendar).lower(), YEAR)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif index.dtype == object and all(isinstance(label, datetime.date) for label in index):
@@ -106,10 +123,18 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
         points = np.asarray(pd.to_timedelta(index - index.min()) / pd.Timedelta(days=1), dtype=float)
         is_time = in_days = True
         origin = 0.0 if isinstance(index, pd.TimedeltaIndex) else _day_of(index.min())
+        if isinstance(index, xr.CFTimeIndex) and year != YEAR:
+            origin = (index.min() - index.date_type(1970, 1, 1)) / datetime.timedelta(days=1)
+        if getattr(index, "tz", None) is not None and not index.hasnans:
+            local = np.asarray(
+                (index.tz_localize(None) - index.min().tz_localize(None)) / pd.Timedelta(days=1)
+            )
+            wall_clock = None if np.array_equal(local, points) else local
     elif index.dtype.kind in "fiu":
         points = np.asarray(index, dtype=float)
         if " since " in units:
-            days = next((days for word, days in _DAYS.items() if units.startswith(word)), 1.0)
+            lengths = _DAYS | {"mon": year / 12, "y": year}
+            days = next((days for word, days in lengths.items() if units.startswith(word)), 1.0)
             start, in_days = _day_of(units.partition(" since ")[2].upper()), True
             points, origin = (
                 (points - points.min()) * days,
@@ -131,4 +156,6 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
         in_days=in_days,
         origin=None if origin is None else float(origin),
         role=role,
+        year=year,
+        wall_clock=wall_clock,
     )

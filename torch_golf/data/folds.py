@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
@@ -14,6 +15,7 @@ _MOST_SHIFTS = 40
 _TOGETHER, _MOST_COMPARED = 0.2, 1000  # a correlation between columns' gaps, and a count of columns
 _LEAST_KEPT = 0.3  # of each series' observed cells
 _SPARED = 0.7  # likewise, where another series can take its place
+_FEW_SERIES = 12  # among so few, series are seldom alike enough to stand in for one another
 _AMPLE = 500  # cells: a series that keeps so many needs no sparing
 _MOST_SITES = 10_000  # of the real gaps, to take depths from
 _LONE = 1.5  # spacings: a gap so near an observed site is imitated by hiding one site
@@ -44,6 +46,29 @@ def _thinned(gaps: np.ndarray, groups: np.ndarray, share: float, stream: np.rand
     return gaps & kept[(starts + stream.integers(count, size=groups.max() + 1)[groups]) % count]
 
 
+def _beyond_records(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the cells before each column's first value, and those after its last."""
+    return seen.cumsum(0) == 0, seen[::-1].cumsum(0)[::-1] == 0
+
+
+def _ends(gaps: np.ndarray, seen: np.ndarray, copies: float, stream: np.random.Generator) -> np.ndarray:
+    """Imitate the gaps at the ends of a table's records, so many times, by cutting other records short.
+
+    Moved into a record, such a gap would have values on both sides, and be far easier to fill.
+    """
+    hidden, has_gaps = np.zeros_like(gaps), gaps.any(0)
+    columns = np.flatnonzero(has_gaps if 2 * has_gaps.sum() <= gaps.shape[1] <= _FEW_SERIES else seen.any(0))
+    for beyond, order in zip(_beyond_records(seen), (1, -1), strict=True):
+        lengths = (gaps & beyond).sum(0)
+        lengths = lengths[lengths > 0]
+        count = min(int(copies * len(lengths) + stream.random()), len(columns))
+        for column in stream.choice(columns, count, replace=False):
+            rows = np.flatnonzero(seen[:, column])[::order]
+            rows = rows[abs(rows - rows[0]) < stream.choice(lengths)][: int((1 - _SPARED) * len(rows))]
+            hidden[rows, column] = True
+    return hidden
+
+
 def _patches(gaps: np.ndarray, share: float, stream: np.random.Generator) -> np.ndarray:
     """In a scene: the gaps within a share of some large blocks."""
     blocks = np.ix_(*(np.arange(size) * 4 // size for size in gaps.shape))
@@ -54,16 +79,23 @@ def _patches(gaps: np.ndarray, share: float, stream: np.random.Generator) -> np.
 
 
 def _spared(hidden: np.ndarray, seen: np.ndarray, stream: np.random.Generator) -> np.ndarray:
-    """A series that would lose much of what it has hands its hidden cells to a fuller one, if there is one.
+    """Give a series back some of its stretches, if it would lose much of what it has.
 
-    Otherwise a long gap would be imitated in a record far shorter than the one that fills it.
+    Otherwise a gap would be imitated in a record far shorter than the one that fills it. If even one stretch
+    is too much, a fuller series takes them in its place, if there is one.
     """
     hidden, needed = hidden.copy(), np.minimum(_SPARED * seen.sum(0), _AMPLE)
     for column in np.flatnonzero((seen & ~hidden).sum(0) < needed):
-        kept = (seen & ~hidden & ~hidden[:, column, None]).sum(0)
+        own, rows = hidden[:, column].copy(), np.flatnonzero(seen[:, column])
+        stretches, count = ndimage.label(own[rows])
+        order = 1 + stream.permutation(count)
+        affordable = order[np.bincount(stretches)[order].cumsum() <= len(rows) - needed[column]]
+        kept = (seen & ~hidden & ~own[:, None]).sum(0)
         fuller = np.flatnonzero(kept >= np.maximum(needed[column], _LEAST_KEPT * seen.sum(0)))
-        if len(fuller):
-            hidden[:, stream.choice(fuller)] |= hidden[:, column]
+        if len(affordable):
+            hidden[rows, column] = np.isin(stretches, affordable)
+        elif len(fuller):
+            hidden[:, stream.choice(fuller)] |= own
             hidden[:, column] = False
     return hidden
 
@@ -91,20 +123,26 @@ def shifted_gaps(
     copies = share * usable.sum() / max(gaps.sum(), 1)
     shifts = min(_MOST_SHIFTS, math.ceil(copies))
     cycle = cycle if 6 * cycle <= len(gaps) else 1
-    groups = _failing_together(gaps if time is not None else gaps[..., None])
+    is_table = time is not None and gaps.ndim == 2
+    at_ends = gaps & np.logical_or(*_beyond_records(seen)) & seen.any(0) & is_table
+    # An outage of every series is far harder to fill than its gaps one by one, so it moves as a whole.
+    outages = gaps & ~at_ends & (is_table and ~seen.any(1, keepdims=True))
+    gaps = gaps & ~at_ends & ~outages
+    kinds = [(gaps, _failing_together(gaps if time is not None else gaps[..., None]))]
+    kinds += [(outages, np.zeros(gaps.shape[1], int))] if outages.any() else []
     while True:
-        hidden = np.zeros_like(gaps)
+        hidden = _ends(at_ends, seen, copies, stream) if at_ends.any() else np.zeros_like(gaps)
         for _ in range(shifts):
             if time is None:
                 moved = np.roll(gaps, [stream.integers(length) for length in gaps.shape], range(gaps.ndim))
                 hidden |= _patches(moved, min(copies / shifts, 1.0), stream)
-            else:
+                continue
+            for kind, groups in kinds:
                 shift = cycle * stream.integers(1, max(2, len(gaps) // cycle))
-                hidden |= np.roll(_thinned(gaps, groups, copies / shifts, stream), shift, 0)
+                hidden |= np.roll(_thinned(kind, groups, copies / shifts, stream), shift, 0)
         if time is None:
             yield hidden & seen
             continue
-        is_table = gaps.ndim == 2
         hidden = seen & (_spared(hidden, seen, stream) if is_table else hidden)
         least_kept = np.maximum(_LEAST_KEPT * seen.sum(0), 3 if is_table else 1)
         yield np.moveaxis(hidden & ((seen & ~hidden).sum(0) >= least_kept), 0, time)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from .codes import likely_code
@@ -21,8 +22,15 @@ _PILE = 0.03  # of the values, that are exactly at one end
 _SATURATED = 5.0  # times as common as the values next to it
 _LEAST_LEVELS = 10  # distinct values: among fewer, any may be the commonest
 _MOSTLY_DOWN = 1 / 3  # of the median: a lower tail that comes this near zero could have passed it
-_WRAPS = (3, 4.0)  # an angle passes north so often, and so many times as often as it turns half round
-_MOST_ALIKE = 0.15  # of an angle's values; a machine that switches off leaps too, but always to zero
+_WRAPS = (3, 4.0)  # an unnamed angle passes north so often, and so many times as often as it turns half round
+_MOST_ALIKE = 0.15  # of an angle's values
+_LEAPS_BY_CHANCE = 1 / 8  # for each step halfway: twice what independent values that fill a turn would make
+_TWINS, _MOST_COMPARED = 0.9, 200  # a correlation, and a count of columns
+_CLEARLY_BEYOND = 4.0  # standard deviations
+_ANGULAR_UNITS = {
+    True: re.compile(r"(°|\bdeg(rees?)?\b)(?! ?[cfk]\b)"),
+    False: re.compile(r"^rad$|\(rad\)|radian"),
+}
 _SIGNED = re.compile(
     r"celsius|fahrenheit|°\s*[cf]\b|deg(ree)?s?[ _]*[cf]\b|^[cf]$|\(c\)|anomal|\banom\b|temp\b|temperature|"
     r"dew|differen|change|delta|residual|return|\bnet\b|balance|elevation|ndvi|eastward|northward|"
@@ -122,25 +130,52 @@ def _angle(seen: np.ndarray, period: Any, source: str) -> Range:
     return Range(float(lower), float(lower + period), float(period), source)
 
 
-def _wraps_round(seen: np.ndarray) -> bool:
-    """It fills one turn in degrees, and leaps from either end of it to the other, but seldom halfway."""
-    if not (350 < np.ptp(seen) <= 360 and (seen.min() >= 0 or seen.max() <= 180)):
-        return False
-    steps = np.diff(seen)
-    halfway = (np.abs(np.abs(steps) - 180) < 45).sum()
-    leaps = [(steps > 315).sum(), (steps < -315).sum()]
-    varied = np.unique(seen, return_counts=True)[1].max() < _MOST_ALIKE * len(seen)
-    return varied and min(leaps) > 0 and sum(leaps) >= max(_WRAPS[0], _WRAPS[1] * halfway)
+def _leaps(seen: np.ndarray, period: float) -> tuple[int, int, int]:
+    """Count the steps from one end of a turn to the other, up and down, and those that go about halfway.
+
+    A machine that switches off leaps too, but always to one value, so none count if the values pile up.
+    """
+    if np.unique(seen, return_counts=True)[1].max() >= _MOST_ALIKE * len(seen):
+        return 0, 0, 0
+    turns = np.diff(seen) / period
+    return int((turns > 7 / 8).sum()), int((turns < -7 / 8).sum()), int((abs(abs(turns) - 0.5) < 1 / 8).sum())
 
 
 def _inferred_angle(seen: np.ndarray, meaning: Meaning) -> Range | None:
-    if not len(seen) or seen.min() < -180 or seen.max() > 360:
+    """A name only proposes an angle. Its units must agree, or its values must wrap round."""
+    is_named = any(map(_ANGLE.search, meaning.words))
+    period = 2 * math.pi if is_named and len(seen) and np.abs(seen).max() <= 2 * math.pi + 0.01 else 360.0
+    if not (len(seen) and seen.min() >= -period / 2 - 0.01 and period / 2 < np.ptp(seen) <= period + 0.01):
         return None
-    if not any(map(_ANGLE.search, meaning.words)):
-        return _angle(seen, 360, "inferred") if _wraps_round(seen) else None
-    if any("rad" in word.split() or "radian" in word for word in meaning.words):
-        return _angle(seen, 2 * math.pi, "inferred")
-    return _angle(seen, 360, "inferred") if np.ptp(seen) > 180 else None
+    up, down, halfway = _leaps(seen, period)
+    if is_named:
+        has_units = any(_ANGULAR_UNITS[period == 360].search(word) for word in meaning.words)
+        is_angle = has_units or up + down > _LEAPS_BY_CHANCE * halfway
+    else:
+        fills_a_turn = np.ptp(seen) > 350 and seen.max() <= 360 and (seen.min() >= 0 or seen.max() <= 180)
+        is_angle = fills_a_turn and min(up, down) > 0 and up + down >= max(_WRAPS[0], _WRAPS[1] * halfway)
+    return _angle(seen, period, "inferred") if is_angle else None
+
+
+def _twin_passes(column: np.ndarray, table: np.ndarray, found: Range) -> bool:
+    """Tell whether a like column of the ``[p, n]`` table puts this one's gaps out of bounds.
+
+    A bound on which values pile up stands in any case.
+    """
+    seen = ~np.isnan(column)
+    if seen.all() or len(table) > _MOST_COMPARED:
+        return False
+    likeness = (
+        pd.DataFrame(table.T).corrwith(pd.Series(column)).abs().where(~np.isnan(table[:, ~seen]).all(1))
+    )
+    if not likeness.max() > _TWINS:
+        return False
+    twin = table[likeness.idxmax()]
+    both = seen & ~np.isnan(twin)
+    line = np.polynomial.Polynomial.fit(twin[both], column[both], 1)
+    guesses, margin = line(twin[~seen]), _CLEARLY_BEYOND * np.std(column[both] - line(twin[both]))
+    below, above = (guesses < found.lower - margin).any(), (guesses > found.upper + margin).any()
+    return bool((below and not found.margins[0]) or (above and not found.margins[1]))
 
 
 def _by_name(option: Any, meanings: Sequence[Meaning], flag: str, otherwise: Any) -> list[Any]:
@@ -200,4 +235,9 @@ def find_ranges(
     # Where most of a table is plainly non-negative, so is the rest of it that might be.
     if 2 * sum(each.lower == 0 and not each.period for each in found.values()) > len(meanings):
         found |= dict.fromkeys(undecided, Range(0.0, source="inferred"))
+    if infer and data.is_table and len(meanings) == len(names) > 1:
+        for meaning, column in zip(meanings, columns, strict=True):
+            own = found.get(meaning.name, Range())
+            if own.source == "inferred" and not own.period and _twin_passes(column, np.asarray(columns), own):
+                del found[meaning.name]
     return found

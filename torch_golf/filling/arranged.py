@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data import Axis
+from ..data.axes import YEAR
 from ..models.data import Data
 from ..models.spatial.selection import evenly_placed
 from ..numerics.filters import spread_of
@@ -49,6 +50,11 @@ class Arranged(Data):
     def monday(self) -> float | None:
         """The time of some Monday's midnight, if the times are days of the calendar."""
         return None if self.clock is None else self.clock.monday
+
+    @property
+    def year(self) -> float:
+        """The days in a year of its calendar."""
+        return YEAR if self.clock is None else self.clock.year
 
     @property
     def is_scattered(self) -> bool:

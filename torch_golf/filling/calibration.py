@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,7 +14,6 @@ from .quantile_map import QuantileMap
 from .selection.scores import Trial, rms
 
 _COMPARED = 30_000  # cases that decide between quantile maps, and that give the expected error
-_SPOILED = 1.04  # times the least RMSE
 
 
 @dataclass(frozen=True)
@@ -36,19 +35,17 @@ class Calibration(Record, tag="calibration"):
     def fitted(cls, trial: Trial, interpolated: Sequence[Tensor], independent: float) -> Calibration:
         """Learn it from a trial worth so many ``independent`` cases, beside other guesses at its cells.
 
-        The quantile map is that of the errors off the bounds. If its tails would spoil the means, by way of a
-        warp or a bound, it is that of all the errors, or else Gaussian.
+        The quantile map is that of the errors off the bounds. It moves the means only if that makes them
+        better.
         """
         errors, off_bounds = trial.standard_errors().cpu().numpy(), trial.off_the_bounds().cpu().numpy()
-        maps = [QuantileMap.fitted(errors[off_bounds], independent * float(off_bounds.mean()))]
-        maps = list(dict.fromkeys([*maps, QuantileMap.fitted(errors, independent), QuantileMap()]))
+        found = QuantileMap.fitted(errors[off_bounds], independent * float(off_bounds.mean()))
         some = trial.thinned(_COMPARED)
-        misses = [some.errors(each) for each in maps]
-        sizes = [rms(each / some.units(fair=True)) for each in misses]
-        chosen = next((k for k, size in enumerate(sizes) if size <= _SPOILED * min(sizes)), -1)
+        moved, unmoved = some.errors(found), some.errors()
+        if rms(unmoved / some.spreads) < rms(moved / some.spreads):
+            found, moved = replace(found, moves_means=False), unmoved
         plain = (trial.own_marginals.difference(guess, trial.truth) / trial.units() for guess in interpolated)
-        rmse = rms(misses[chosen] / some.units())
-        return cls(maps[chosen], rmse, min(map(rms, plain)), trial.is_relative, len(trial))
+        return cls(found, rms(moved / some.units()), min(map(rms, plain)), trial.is_relative, len(trial))
 
 
 def scale_for_coverage(scores: np.ndarray) -> float:

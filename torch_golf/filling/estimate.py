@@ -70,6 +70,11 @@ class Estimate:
         )
         return replace(moved, noise_free=lambda: (self.field[0] + shift, factor * self.field[1]))
 
+    def adjusted_at(self, cells: Tensor, shift: Tensor, factor: Tensor) -> Estimate:
+        """Shift the ``cells`` by so many standard deviations, and widen them by the factor."""
+        shifts = torch.zeros_like(self.sd).masked_scatter_(cells, shift)
+        return self.adjusted(shifts * self.sd, torch.ones_like(self.sd).masked_scatter_(cells, factor))
+
     def with_marginals(self, **changes: Any) -> Estimate:
         return replace(self, marginals=replace(self.marginals, **changes))
 

@@ -53,8 +53,9 @@ class Filler:
 
     Args:
         model: ``"auto"``, which also finds cycles, scales and bounds; ``"golf"``, ``"gppca"``, ``"oilmm"``,
-            ``"lmc"``, ``"bckl"`` or ``"kriging"``; or a model object. With a fitted model, or another fitted
-            `Filler`, this one starts out fitted.
+            ``"lmc"``, ``"bckl"``, ``"kriging"``, ``"autoregression"``, ``"response"``, ``"tensor"`` or
+            ``"shapes"``; or a model object. With a fitted model, or another fitted `Filler`, this one starts
+            out fitted.
         seed: of all the random numbers that it uses.
         inputs: ``[n]`` or ``[n, dims]`` coordinates of the rows, when the index is not the input; or the
             names of columns that hold them. The automatic model finds longitude and latitude by itself.

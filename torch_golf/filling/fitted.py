@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +12,9 @@ from ..runtime.random import Seed
 from ..saving.records import Record, on_device
 from .calibration import Calibration
 from .correction import Correction, Surroundings
+from .ensemble import Ensemble
 from .estimate import Estimate
-from .pipeline import Conditioned, Pipeline
+from .pipeline import Answer, Conditioned, Pipeline
 from .quantile_map import QuantileMap
 from .stations import StationKriging
 from .steps import Baseline, Bounds, Layout, Outliers, Step, Warp
@@ -30,6 +32,7 @@ class Fitted(Record, tag="fitted"):
         was_checked: a check was tried. If the data was too small for it, there is still no ``calibration``.
         pooled: variances that need draws are pooled over a few.
         calibration: of the fill without its correction, which has its own.
+        ensemble: the other candidates, and their weights.
         stations: how a network's stations predict other places.
     """
 
@@ -41,6 +44,7 @@ class Fitted(Record, tag="fitted"):
     calibration: Calibration | None = None
     correction: Correction | None = None
     stations: StationKriging | None = None
+    ensemble: Ensemble | None = None
 
     @classmethod
     def around(cls, model: Model, data: Labelled) -> Fitted:
@@ -84,16 +88,24 @@ class Fitted(Record, tag="fitted"):
     def with_stages(self, check: bool, correction: bool) -> Fitted:
         """Switch off all that the check learned, or only the correction."""
         if not check:
-            return replace(self, was_checked=False, calibration=None, correction=None)
+            return replace(self, was_checked=False, ensemble=None, calibration=None, correction=None)
         return self if correction else replace(self, correction=None)
 
-    def finished(self, conditioned: Conditioned, anomalies: Estimate) -> Estimate:
+    def combined(self, answers: Sequence[Answer]) -> Surroundings:
+        """Combine the answer of the pipeline with those of the ensemble's members."""
+        if self.ensemble is None:
+            return Surroundings(*answers[0])
+        return Surroundings(answers[0].conditioned, *self.ensemble.blended(answers))
+
+    def finished(self, surroundings: Surroundings) -> Estimate:
         """Correct an estimate of the anomalies, undo the pipeline's steps, and calibrate it."""
+        anomalies, prepared = surroundings.anomalies, surroundings.conditioned.prepared
         if self.correction is not None:
-            correction = on_device(self.correction, anomalies.mean.device)
-            anomalies = correction.applied(Surroundings(conditioned, anomalies))
-        return conditioned.prepared.inverse(anomalies).with_marginals(quantile_map=self.quantile_map)
+            anomalies = on_device(self.correction, anomalies.mean.device).applied(surroundings)
+        return prepared.inverse(anomalies).with_marginals(quantile_map=self.quantile_map)
 
     def estimate(self, conditioned: Conditioned, seed: Seed, progress: bool | None = False) -> Estimate:
         """Estimate the data that the pipeline was given."""
-        return self.finished(conditioned, conditioned.anomalies(self.pooled, seed, progress))
+        prepared, members = conditioned.prepared, () if self.ensemble is None else self.ensemble.members
+        every = [conditioned, *(each.condition(prepared.stages[0], seed) for each in members)]
+        return self.finished(self.combined([each.answer(self.pooled, seed, progress) for each in every]))

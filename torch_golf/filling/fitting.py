@@ -24,9 +24,9 @@ from .fitted import Fitted
 from .options import Options
 from .pipeline import Conditioned, Pipeline
 from .predictive import InMemory
-from .selection.candidates import choose_steps
+from .selection.candidates import candidates, likeliest_steps
 from .selection.cycles import periods_asked_for
-from .selection.models import SEE_TABLES, automatic_options, build_model, choose_model, model_name
+from .selection.models import KEEP_ROWS, SEE_TABLES, automatic_options, build_model, choose_model, model_name
 from .stations import CompletedNetwork, warn_if_empty, warn_if_short
 from .steps import Angles, BandScales, Baseline, Bounds, Layout, Outliers, Prepared, Step
 from .steps.base import step_of
@@ -85,9 +85,7 @@ def angle_steps(data: Arranged, transform: str | None) -> tuple[Angles, ...]:
     return (Angles(),)
 
 
-def unfitted_pipeline(
-    whole: Prepared, model: str | Model, circles: list[bool], options: Options, stream: np.random.Generator
-) -> Pipeline:
+def unfitted_pipeline(whole: Prepared, model: str | Model, circles: list[bool], options: Options) -> Pipeline:
     """Fit the steps that come just before the model, and build it.
 
     Args:
@@ -104,9 +102,8 @@ def unfitted_pipeline(
         has_own_cycle = given.get("period") and isinstance(options.cycles, str) and options.cycles == "auto"
         periods = () if has_own_cycle else periods_asked_for(options.cycles, data)
         may_warp = options.transform is None and not data.bands
-        return Pipeline(
-            steps + choose_steps(prepared, may_warp, periods, stream if options.check else None), built
-        )
+        return Pipeline(steps + likeliest_steps(prepared.data, may_warp, periods), built)
+
     built = build_model(model, data, given)
     if COVARIATES not in data.extras:
         return Pipeline(steps, built)
@@ -122,24 +119,32 @@ def with_all_learned(
     prepared: Prepared,
     whole: Prepared,
     conditioned: Conditioned,
+    plain: Model | None,
     options: Options,
     stream: np.random.Generator,
-) -> tuple[Fitted, Estimate]:
+) -> tuple[Fitted, Surroundings]:
     """Gather the fitted steps and model, let an automatic fill check itself, and estimate the anomalies.
 
     Args:
         prepared: the user's data, as far as its layout.
         whole: the arranged data, as far as the pipeline.
+        plain: the unfitted model, to try without the automatic steps; None to try no other candidate.
     """
     steps = _lasting(prepared, conditioned.pipeline.baseline) + whole.steps
     pooled = options.is_automatic and "draws" not in options.model_options
     fitted = Fitted(steps, conditioned.pipeline, pooled=pooled)
-    anomalies = conditioned.anomalies(pooled, options.seed, options.progress)
+    answer = conditioned.answer(pooled, options.seed, options.progress)
     if not (options.is_automatic and options.check):
-        return fitted, anomalies
-    calibration, correction = check(whole, conditioned, options.correction, stream)
-    correction = correction and correction.with_relations(Surroundings(conditioned, anomalies))
-    fitted = replace(fitted, was_checked=True, calibration=calibration, correction=correction)
+        return fitted, Surroundings(*answer)
+
+    tried = (
+        {"": conditioned.pipeline} if plain is None else candidates(whole.data, conditioned.pipeline, plain)
+    )
+    answers, ensemble, calibration, correction = check(whole, answer, tried, options.correction, stream)
+    pipeline = answers[0].conditioned.pipeline
+    fitted = replace(fitted, pipeline=pipeline, was_checked=True, ensemble=ensemble, calibration=calibration)
+    surroundings = fitted.combined(answers)
+    fitted = replace(fitted, correction=correction and correction.with_relations(surroundings))
     if (found := fitted.final_calibration) is not None and found.rmse > _LOSING * found.interpolation:
         warnings.warn(
             f"On hidden cells this fill's RMSE was {found.rmse:.3g}, and plain interpolation's "
@@ -147,7 +152,7 @@ def with_all_learned(
             DataWarning,
             stacklevel=2,
         )
-    return fitted, anomalies
+    return fitted, surroundings
 
 
 def _lasting(prepared: Prepared, baseline: Baseline | None) -> tuple[Step[Any, Any], ...]:
@@ -207,7 +212,9 @@ def fit_and_fill(data: Labelled, options: Options, by_name: bool, scale: float |
         model, why = choose_model(prepared.data, options.model_options)
         reason = f"because {why}"
     sites = data.sites.names if data.sites and by_name else ()
-    prepared = prepared.fit(Layout(model_name(model) in SEE_TABLES, sites))
+    keeps_rows = model_name(model) in KEEP_ROWS and data.time_axis is None and data.inputs is None
+    order = tuple(range(len(data.axes))) if keeps_rows else ()
+    prepared = prepared.fit(Layout(model_name(model) in SEE_TABLES, sites, order=order))
     layout, arranged = prepared.steps[-1], prepared.data
     assert isinstance(layout, Layout)
     if not _varies(arranged):
@@ -218,10 +225,10 @@ def fit_and_fill(data: Labelled, options: Options, by_name: bool, scale: float |
     whole = Prepared.of(arranged).forward(*angle_steps(arranged, options.transform))
     circles = [data.axes[axis].is_circle for axis in layout.order[1 : layout.dims]]
     stream = uniforms(as_generator(options.seed, "cpu"))
-    pipeline = unfitted_pipeline(whole, model, circles, options, stream)
+    pipeline = unfitted_pipeline(whole, model, circles, options)
     conditioned = pipeline.fit(whole.data, options.seed, options.progress)
-    fitted, anomalies = with_all_learned(prepared, whole, conditioned, options, stream)
-    estimate, reason = fitted.finished(conditioned, anomalies), f"{type(pipeline.model).__name__}, {reason}"
+    fitted, surroundings = with_all_learned(prepared, whole, conditioned, pipeline.model, options, stream)
+    estimate, reason = fitted.finished(surroundings), f"{type(pipeline.model).__name__}, {reason}"
     outcome = _outcome(
         replace(fitted, scale=scale or 1.0),
         prepared.followed_by(whole),

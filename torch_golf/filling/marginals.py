@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -121,6 +121,12 @@ class Marginals(Record):
 
     def moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         """Give the mean and the standard deviation in the data's units."""
+        found = self._moments(mean, sd)
+        if self.quantile_map.moves_means:
+            return found
+        return replace(self, quantile_map=QuantileMap())._moments(mean, sd)[0], found[1]
+
+    def _moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         scale, limits = self.quantile_map.gaussian_scale, self.limits
         known = sd.nan_to_num(0.0)  # a column with one value has none
         if scale is not None and limits is None:

@@ -20,11 +20,11 @@ from ..models.data import Array, Data, as_coordinates
 from ..models.storage import SavedModel
 from ..numerics.quadrature import normal_moments
 from ..runtime.random import Seed
-from ..saving.records import Record, on_device
+from ..saving.records import Record, map_leaves, on_device
 from ..saving.trees import write_tree
 from .arranged import COVARIATES, Arranged
 from .fitted import Fitted
-from .pipeline import Conditioned, Pipeline
+from .pipeline import Conditioned
 from .steps import Baseline, Prepared, Step
 from .steps.base import step_of
 from .steps.warp import BoxCox
@@ -84,7 +84,7 @@ class ModelOfAFill(Model):
 
     def fitted_fill(self) -> Fitted:
         assert self._fill.pipeline is not None
-        return replace(self._fill, pipeline=Pipeline(self._fill.pipeline.steps, self.plain()))
+        return replace(self._fill, pipeline=replace(self._fill.pipeline, model=self.plain()))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return _carrying, (self.plain(), self._fill, self._prepared)
@@ -92,7 +92,7 @@ class ModelOfAFill(Model):
     def fit(self, *args: Any, **kwargs: Any) -> Self:
         """Forget the fill, and fit as a plain model."""
         for name in _CARRIED:
-            delattr(self, name)
+            vars(self).pop(name, None)
         self.__class__ = self._plain_class  # type: ignore[assignment]
         return self.fit(*args, **kwargs)
 
@@ -176,7 +176,8 @@ class ModelOfAFill(Model):
         model = replace(
             SavedModel.of(fitted.pipeline.model), data=replace(data, extras=self.data.extras | data.extras)
         )
-        write_tree(path, SavedModelOfAFill(replace(fitted, pipeline=Pipeline(fitted.pipeline.steps, model))))  # type: ignore[arg-type]
+        saved = replace(fitted, pipeline=replace(fitted.pipeline, model=model))  # type: ignore[arg-type]
+        write_tree(path, map_leaves(SavedModelOfAFill(saved), Model, SavedModel.of))  # type: ignore[type-abstract]
 
 
 _CARRIED = ("_fill", "_prepared")

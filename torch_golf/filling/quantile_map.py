@@ -20,12 +20,14 @@ _NEARLY_GAUSSIAN = 0.1  # knots within this share of a Gaussian's are Gaussian, 
 
 @dataclass(frozen=True)
 class QuantileMap(Record, tag="quantile_map"):
-    """Maps a normal score to an error, in standard deviations.
+    """Maps a normal score to an error, in standard deviations. It is straight between knots, and beyond them.
 
-    It is straight between knots, and beyond them.
+    By way of a warp or a bound, its tails would also move a cell's mean. Unless it ``moves_means``, that
+    stays the Gaussian's.
     """
 
     errors: tuple[float, ...] = tuple(_KNOTS.tolist())
+    moves_means: bool = True
 
     @property
     def gaussian_scale(self) -> float | None:

@@ -108,6 +108,11 @@ class FillResult:
         return summary.periods_of(self._fitted.baseline)
 
     @property
+    def weights(self) -> dict[str, float]:
+        """The mean weight of each candidate that the automatic fill tried; empty if it compared none."""
+        return {} if self._fitted.ensemble is None else self._fitted.ensemble.shares
+
+    @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The lower and upper bound of each series that has one, by name."""
         return {name: (each.lower, each.upper) for name, each in self._fitted.bounds.ranges.items()}
@@ -232,6 +237,7 @@ class FillResult:
         sentences = [
             f"Filled {count} with {self.reason}.",
             summary.findings(fitted, self._source, self._checked, spikes),
+            "" if self._is_kriged_from_stations else summary.weighing(fitted),
             bars,
             summary.short_records(fitted, short),
         ]

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 
 from ..data import Labelled
-from ..data.axes import DAY, YEAR
+from ..data.axes import DAY, YEAR, is_year
 from ..data.value_range import Range
 from ..models import Kriging
 from .calibration import Calibration
@@ -31,6 +31,7 @@ def _joined(words: list[str]) -> str:
 
 
 def _cycles(periods: list[float], in_days: bool) -> list[str]:
+    periods = [YEAR if in_days and is_year(period) else period for period in periods]
     named = [_CALENDAR[period] for period in periods if in_days and period in _CALENDAR]
     others = [f"{period:.4g}" for period in periods if not (in_days and period in _CALENDAR)]
     found = [f"{_joined(named)} cycle"] if named else []
@@ -96,6 +97,16 @@ def findings(fitted: Fitted, data: Labelled, calibration: Calibration | None, sp
     return text and f"{'Using' if found else 'Check:'} {text}."
 
 
+def weighing(fitted: Fitted) -> str:
+    """Say which candidates were tried on hidden cells, and what weights they earned."""
+    if fitted.ensemble is None:
+        return ""
+    shares = fitted.ensemble.shares
+    kept = [f"{name} {share:.0%}" for name, share in shares.items() if name in fitted.ensemble.names]
+    dropped = f"; {_joined(list(fitted.ensemble.dropped))} did not help" if fitted.ensemble.dropped else ""
+    return f"Candidates weighed on hidden cells: {', '.join(kept)}{dropped}."
+
+
 def exactness(fitted: Fitted, draws: int, narrowed: int | None, scale: float) -> str:
     """Say where the fills and the error bars come from.
 
@@ -117,7 +128,11 @@ def exactness(fitted: Fitted, draws: int, narrowed: int | None, scale: float) ->
         changes.append(f"calibrated on {calibration.cells:,} hidden cells")
     if scale != 1:
         changes.append(f"scaled by {scale:.2f}")
-    if isinstance(model, Kriging) and not model.is_exact:
+    if fitted.pipeline and (fitted.pipeline.widening > 1 or fitted.pipeline.parameter_variance):
+        changes.insert(0, "widened for the errors in the parameters")
+    if fitted.ensemble is not None and fitted.ensemble.members:
+        source = "not those of one posterior, nor are the fills: both are weighted means of the candidates'"
+    elif isinstance(model, Kriging) and not model.is_exact:
         source = "approximate, as are the fills: each place is conditioned on its neighbours alone"
     elif draws and fitted.pooled:
         count = f"up to {draws}" if narrowed is None else draws

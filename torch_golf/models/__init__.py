@@ -13,6 +13,10 @@ from .likelihood.golf import GOLF
 from .likelihood.gppca import GPPCA
 from .likelihood.oilmm import OILMM
 from .posterior import Posterior
+from .series.autoregression import Autoregression
+from .series.response import DelayedResponse
+from .series.shapes import ShapeMixture
+from .series.tensor import CycleTensor
 from .spatial.kriging import Kriging
 
 __all__ = [
@@ -21,13 +25,17 @@ __all__ = [
     "GPPCA",
     "LMC",
     "OILMM",
+    "Autoregression",
     "BayesianGOLF",
     "CoxProcess",
+    "CycleTensor",
+    "DelayedResponse",
     "ExactGP",
     "ExactMarginalLogLikelihood",
     "Kriging",
     "Posterior",
     "Prediction",
+    "ShapeMixture",
     "load",
 ]
 

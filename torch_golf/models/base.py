@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -62,6 +63,25 @@ class Model(ModelCore):
         with torch.no_grad():
             self._fit(as_generator(seed, self.data.values.device), progress)
         return self
+
+    @torch.inference_mode(False)
+    def refit(
+        self, values: Array, inputs: Array | None = None, outputs: Outputs = None, *, seed: Seed = 0
+    ) -> Self:
+        """Make a copy that is fitted quickly, as for one fold of a cross-validation.
+
+        The arguments are as for `fit`.
+
+        If it has been fitted to the same data with other gaps, it starts from that as far as it can without
+        remembering the cells that are now hidden. With few parameters for its data, it just keeps them.
+        """
+        data, other = Data.checked(values, inputs, outputs), copy.copy(self)
+        if self.is_fitted and not self._has_many_parameters():
+            return self._conditioned(data, seed)
+        other._adopt(data)
+        with torch.no_grad():
+            other._refit(self if self.is_fitted else None, as_generator(seed, data.values.device))
+        return other
 
     def posterior(
         self,

@@ -18,6 +18,7 @@ from ..runtime.random import Seed, as_generator
 from ..saving.records import Tagged, on_device
 from .data import Array, Data, Units, spacing
 
+_CELLS_PER_PARAMETER = 20
 Outputs = Array | Sequence[Array | None] | None
 
 
@@ -198,6 +199,15 @@ class ModelCore(Tagged, ABC):
 
     def _recondition(self, generator: torch.Generator) -> None:
         """Models that sample their posterior must sample it again for new data."""
+
+    def _has_many_parameters(self) -> bool:
+        """Tell whether it would flatter itself on cells that it has been fitted to."""
+        cells = int((~self.data.values.isnan()).sum())
+        return self.data.shape[1] > 1 and cells < _CELLS_PER_PARAMETER * self._parameter_count()
+
+    def _refit(self, earlier: ModelCore | None, generator: torch.Generator) -> None:
+        """Fit quickly, with any help from an ``earlier`` fit to nearly the same data."""
+        self._fit(generator, False)
 
     def _verify(self) -> None:
         """Read what a prediction will, so that a damaged file fails as it is loaded."""

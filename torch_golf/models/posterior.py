@@ -43,8 +43,13 @@ class Posterior:
 
     @property
     def parameter_count(self) -> int:
-        """How many numbers were fitted by maximum likelihood, where they may be many; otherwise 0."""
+        """How many numbers were fitted to the data, where they may be many; otherwise 0."""
         return self._model._parameter_count()
+
+    @property
+    def has_many_parameters(self) -> bool:
+        """Whether the model has so many that it would flatter itself on cells that it has seen."""
+        return self._model._has_many_parameters()
 
     @property
     def factoring_seconds(self) -> float:

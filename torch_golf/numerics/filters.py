@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from scipy.fft import next_fast_len
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..linalg.kronecker import mode_product
+from ..runtime.compiling import loop
 
 _DENSE_ROWS, _BANDED_REACH, _BLOCK = 256, 80, 32
 
@@ -78,3 +80,20 @@ def spread_of(values: Tensor) -> Tensor:
     """Each column's standard deviation over the values that are not NaN; 1 if it has none."""
     spread = (values - values.nanmean(0)).square().nanmean(0).sqrt()
     return torch.where(spread > 0, spread, 1.0)
+
+
+@loop
+def _follow(kept: Any, values: Any, states: Any) -> None:
+    for k in range(len(states)):
+        for row in range(1, len(values)):
+            for column in range(values.shape[1]):
+                change = states[k, row - 1, column] - values[row, column]
+                states[k, row, column] = values[row, column] + kept[k, row - 1] * change
+
+
+def exponential_averages(times: Tensor, values: Tensor, time_constants: Tensor) -> Tensor:
+    """Pass ``[n, p]`` values at rising times through k first-order filters from zero: ``[k, n, p]``."""
+    kept = torch.exp(-times.diff() / time_constants[:, None])
+    states = torch.zeros(len(kept), *values.shape, dtype=values.dtype, device="cpu")
+    _follow(kept.cpu().numpy(), values.contiguous().cpu().numpy(), states.numpy())
+    return states.to(values.device)

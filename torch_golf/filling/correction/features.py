@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...data.axes import YEAR
 from ...numerics.filters import bell, fading, local_mean, seen_mean
 from ...numerics.interpolation import Neighbours, bridge
 from ..arranged import Arranged
@@ -60,6 +59,9 @@ class Surroundings:
 
     conditioned: Conditioned
     anomalies: Estimate
+    offsets: Tensor | None = (
+        None  # of each candidate of an ensemble from that estimate, at the cells in question
+    )
 
     @staticmethod
     def usual_step(conditioned: Conditioned) -> Tensor:
@@ -119,7 +121,7 @@ class Surroundings:
         """``[rows, 2 k]`` phases of the cycles, and of the year, whose seasons change how series relate."""
         periods = [profile.period for profile in self._baseline.profiles]
         if self._baseline.follows_year:
-            periods.append(YEAR)
+            periods.append(self._baseline.year)
         angles = 2 * math.pi * self._times[:, None] / self._times.new_tensor(periods)
         return torch.cat([angles.sin(), angles.cos()], 1)
 
@@ -235,6 +237,7 @@ class Surroundings:
         spread = self.anomalies.sd.flatten(1) / self.conditioned.posterior.units.scale
         mean, sd = gathered([self.mean, spread.clamp_min(1e-9)]).split(1, 1)
         offsets = (gathered([torch.zeros_like(self.mean), *opinions]) - mean) / sd
+        offsets = offsets if self.offsets is None else torch.cat([offsets, self.offsets], 1)
         trust = gathered([trust]) / (1 + (mean / _STRANGE) ** 4)
         described = torch.cat(
             [sd.log(), mean, gathered([self._level, self._whole, *features]), offsets.asinh()], 1

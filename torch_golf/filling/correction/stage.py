@@ -61,11 +61,16 @@ class Correction(Record, tag="correction"):
     relations: Relations | None = None
     calibration: Calibration | None = None
 
+    @staticmethod
+    def has_enough(trial: Trial, independent: float) -> bool:
+        """Tell whether a trial that is worth so many ``independent`` cases can teach one."""
+        return len(trial) >= _LEAST_CASES[0] and independent >= _LEAST_CASES[1]
+
     @classmethod
     def learned(
         cls, trial: Trial, cases: Cases, usual_step: Tensor, generator: torch.Generator
     ) -> tuple[Correction, Tensor, Tensor] | None:
-        """Learn from hidden cells, unless they are too few or it does not help on them.
+        """Learn from hidden cells, unless it does not help on them.
 
         Returns:
             The correction, and the shift and the factor for each case, from the member that has not seen it.
@@ -73,11 +78,10 @@ class Correction(Record, tag="correction"):
         errors, data = trial.standard_errors(), trial.data
         stretches = trial.cells[0] * _STRETCHES // len(data.values)
         members = stretches % MEMBERS
-        are_enough = len(trial) >= _LEAST_CASES[0] and trial.independent_cases(errors) >= _LEAST_CASES[1]
-        if not are_enough or len(members.unique()) < MEMBERS:
+        if len(members.unique()) < MEMBERS:
             return None
         value = trial.own_marginals.value
-        width = (value(trial.mean, trial.sd) - value(trial.mean, -trial.sd)).abs() / trial.units(fair=True)
+        width = (value(trial.mean, trial.sd) - value(trial.mean, -trial.sd)).abs() / trial.spreads
         importance = width / width.mean().clamp_min(1e-150)
         series = data.values.shape[1] if data.is_table else 1
         committee = Committee.trained(cases, errors, importance, members, series, generator)
@@ -99,12 +103,4 @@ class Correction(Record, tag="correction"):
             return anomalies
         shifts, spreads = self.committee.each(surroundings.cases(gaps, self.relations, self.usual_step))
         shift, factor = self.shift_weight * shifts.mean(0), (self.spread_weight * spreads.mean(0)).exp()
-        return adjusted_at(anomalies, gaps.view_as(anomalies.mean), shift, factor)
-
-
-def adjusted_at(estimate: Estimate, cells: Tensor, shift: Tensor, factor: Tensor) -> Estimate:
-    """Shift the ``cells`` by so many standard deviations, and widen them by the factor."""
-    shifts = torch.zeros_like(estimate.sd).masked_scatter_(cells, shift)
-    return estimate.adjusted(
-        shifts * estimate.sd, torch.ones_like(estimate.sd).masked_scatter_(cells, factor)
-    )
+        return anomalies.adjusted_at(gaps.view_as(anomalies.mean), shift, factor)

@@ -1,102 +1,141 @@
-"""Choosing the steps before the automatic model: the likeliest ones, unless simpler ones fill as well."""
+"""The pipelines that the automatic fill tries.
+
+The data's shape, spectrum and likelihood only propose them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
-
-from ..arranged import Arranged
+from ...fields.whittle import even_step
+from ...models import Autoregression, CycleTensor, DelayedResponse, Kriging, ShapeMixture
+from ...models.base import Model
+from ...models.series.autoregression import WORK_PER_CELL, factoring_work
+from ...models.series.response import complete_columns
+from ..arranged import COVARIATES, Arranged
+from ..pipeline import Pipeline
 from ..steps import Baseline, Prepared, Step
+from ..steps.as_sites import CellsAsSites, ColumnsAsInputs
+from ..steps.base import step_of
 from ..steps.warp import BoxCox, likeliest_warp
 from .cycles import Periods, propose_baseline
-from .folds import folds
-from .scores import CLEARLY_LESS, simplest_that_serves
-from .stand_in import stand_in_error
+from .models import shows_single_steps
 
-_TRIAL_CELLS = 2**17  # over all the folds on which candidates are compared
-_MOST_FOLDS = 8
-_LEAST_CASES = 100
-_CLEAR_WARP = 0.1  # log likelihood for each cell: a smaller gain is put to the test
-_CLEAR_CYCLE = 0.3  # share of the variance, likewise
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A warp, and a baseline of the warped ``data``.
-
-    It ``is_rough`` if its profiles were weighed on another scale.
-    """
-
-    data: Arranged
-    warp: BoxCox | None
-    baseline: Baseline
-    is_rough: bool = False
-
-    @property
-    def steps(self) -> tuple[Step[Arranged, Arranged], ...]:
-        return (self.baseline,) if self.warp is None else (self.warp, self.baseline)
-
-    @property
-    def _warped(self) -> Arranged:
-        return self.data if self.warp is None else self.warp.forward(self.data)
-
-    def refitted(self) -> Candidate:
-        return replace(self, baseline=self.baseline.fit(self._warped), is_rough=False)
-
-    def with_warp(self, warp: BoxCox | None) -> Candidate:
-        other = replace(self, warp=warp)
-        if self.baseline.trend is not None:
-            return other.refitted()
-        return replace(other, baseline=self.baseline.with_units_of(other._warped), is_rough=True)
-
-    def without_weak_cycles(self) -> Candidate:
-        strong = tuple(each for each in self.baseline.profiles if each.share >= _CLEAR_CYCLE)
-        return replace(self, baseline=replace(self.baseline, profiles=strong)).refitted()
+Steps = tuple[Step[Arranged, Arranged], ...]
+Proposals = Iterator[tuple[str, Pipeline]]
+_PLAIN_STEPS, _REGRESSION_STEPS = 2, 20  # of EM
+_QUICK_TOLERANCE = 1e-3
+_ROWS_PER_SERIES = 4  # to learn how the series are related
+_LEAST_SERIES = 3  # in a tensor
+_SERIES_PER_ROW, _MOST_ROWS = 2, 400  # of a table whose series are samples of one shape
+_MOST_INPUT_COLUMNS = 6
+_SLANT = 1.3  # the ratio between a scene's variograms along its two diagonals
+_MOST_KRIGED_GAPS = 10_000  # beyond this, kriging takes several times as long as the rest of the fill
 
 
-def _simplifications(
-    first: Candidate, gain: float, periods: Periods
-) -> list[tuple[Callable[[Candidate], Candidate], float]]:
-    """List those that are worth a trial, each with the ratio of errors that it must beat."""
-    warp, data = first.warp, first.data
-    has_several_series = data.values[0].numel() > 1
-    found: list[tuple[Callable[[Candidate], Candidate], float]] = []
-    if warp is not None and bool((warp.power == 0).any()):
-        found.append((lambda best: best.with_warp(warp.milder()), 1 / CLEARLY_LESS))
-    if warp is not None and (
-        gain < _CLEAR_WARP or (data.is_table and data.time is not None and has_several_series)
-    ):
-        found.append((lambda best: best.with_warp(None), 1.0))
+def likeliest_steps(data: Arranged, may_warp: bool, periods: Periods) -> Steps:
+    """Propose a warp, if the likelihood favours one, and a baseline."""
+    warp = likeliest_warp(data) if may_warp else None
+    baseline = propose_baseline(data if warp is None else warp.forward(data), periods)
+    return (baseline,) if warp is None else (warp, baseline)
+
+
+def _of_rows(data: Arranged, settled: Steps, warp: BoxCox | None) -> Proposals:
+    """Propose the models that relate the series directly, if few enough gaps make that quick."""
+    (rows, columns), gaps = data.shape, data.values.isnan()
+    budget = WORK_PER_CELL * gaps.numel()
+    if rows < _ROWS_PER_SERIES * columns:
+        return
+    if columns > 1 and factoring_work(gaps, 0) * _REGRESSION_STEPS <= 2 * budget:
+        yield "regression", Pipeline(settled, Autoregression(lags=0, max_steps=_REGRESSION_STEPS))
+    if even_step(data.inputs) and shows_single_steps(gaps) and factoring_work(gaps, 2) <= budget:
+        yield "autoregression", Pipeline(settled, Autoregression())
+        if warp is not None:
+            yield "warped autoregression", Pipeline((*settled, warp), Autoregression())
+
+
+def _of_series(data: Arranged, settled: Steps, warp: BoxCox | None, baseline: Baseline) -> Proposals:
+    (rows, columns), drivers = data.shape, complete_columns(data.values)
+    yield from _of_rows(data, settled, warp)
+    if 0 < len(drivers) < columns <= rows:
+        yield "delayed response", Pipeline(settled, DelayedResponse(drivers=drivers))
     if (
-        periods is None
-        and has_several_series
-        and any(each.share < _CLEAR_CYCLE for each in first.baseline.profiles)
+        baseline.profiles
+        and columns >= _LEAST_SERIES
+        and shows_single_steps(data.values.isnan().all(1)[:, None])
     ):
-        found.append((Candidate.without_weak_cycles, CLEARLY_LESS))
-    return found
+        profile = baseline.profiles[0]
+        origin = (data.monday or profile.origin) if baseline.anchored else None
+        steps = settled if warp is None else (*settled, warp.milder())
+        yield "tensor", Pipeline(steps, CycleTensor(period=profile.period, origin=origin))
+    if columns >= _SERIES_PER_ROW * rows and rows <= _MOST_ROWS:
+        yield "shapes", Pipeline(settled, ShapeMixture(standardise=True))
+        yield "shapes and sizes", Pipeline(settled, ShapeMixture())
 
 
-def choose_steps(
-    prepared: Prepared, may_warp: bool, periods: Periods, stream: np.random.Generator | None
-) -> tuple[Step[Arranged, Arranged], ...]:
-    """Choose a warp and a baseline to follow the steps that are already settled.
+def _of_sites(data: Arranged, settled: Steps, warp: BoxCox | None) -> Proposals:
+    complete = complete_columns(data.values)
+    if 0 < len(complete) < data.shape[1] and len(complete) <= _MOST_INPUT_COLUMNS:
+        warps = () if warp is None else (warp,)
+        inputs = ColumnsAsInputs(tuple(complete)).fit(Prepared.of(data).forward(*warps).data)
+        yield "columns as inputs", Pipeline((*settled, *warps, inputs), Kriging(nu=1.5, anisotropy=True))
+
+
+def _of_scene(data: Arranged, first: Pipeline) -> Proposals:
+    """GOLF's kernel is symmetric in each axis, so it cannot follow ridges that run along a diagonal."""
+    values = data.values
+    if values.dim() != 2 or data.bands or min(values.shape) < 2 or values.isnan().sum() > _MOST_KRIGED_GAPS:
+        return
+    falling = (values[1:, 1:] - values[:-1, :-1]).square().nanmean()
+    rising = (values[1:, :-1] - values[:-1, 1:]).square().nanmean()
+    if max(falling / rising, rising / falling) > _SLANT:
+        yield (
+            "rotated kriging",
+            Pipeline(
+                (*first.steps, CellsAsSites()),
+                Kriging(nu=(0.5, 1.5), anisotropy=True, tolerance=_QUICK_TOLERANCE),
+            ),
+        )
+
+
+def _quick(plain: Model, fitted: Model) -> Model:
+    """Give the plain model a short fit.
+
+    Kriging takes its terms from the ``fitted`` one, and does not search again.
+    """
+    quick: Any = copy.copy(plain)
+    if isinstance(fitted, Kriging):
+        terms = fitted.hyperparameters["terms"]
+        quick.nu = tuple(term["nu"] for term in terms if term["outputs"] == terms[0]["outputs"])
+        quick.tolerance = max(quick.tolerance, _QUICK_TOLERANCE)
+    else:
+        quick.max_steps = min(quick.max_steps, _PLAIN_STEPS)
+    return quick
+
+
+def candidates(whole: Arranged, first: Pipeline, plain: Model) -> dict[str, Pipeline]:
+    """Name the ``first`` pipeline, and propose others that differ from it in kind. Those are not yet fitted.
 
     Args:
-        prepared: the arranged data, after those steps.
-        stream: of the folds on which doubtful choices are tried; None to take the likeliest untried.
+        plain: the first one's model, unfitted, to try without the automatic steps.
     """
-    whole, data = prepared.stages[0], prepared.data
-    warp, gain = likeliest_warp(data) if may_warp else (None, 0.0)
-    best = Candidate(data, warp, propose_baseline(data if warp is None else warp.forward(data), periods))
-    simplifications = _simplifications(best, gain, periods)
-    if stream is None or not simplifications:
-        return best.steps
-    masks = list(folds(whole, min(max(round(_TRIAL_CELLS / whole.values.numel()), 1), _MOST_FOLDS), stream))
-    if sum(int(hidden.sum()) for hidden in masks) < _LEAST_CASES:
-        return best.steps
-    best = simplest_that_serves(
-        best, simplifications, lambda each: stand_in_error((*prepared.steps, *each.steps), whole, masks)
+    settled = tuple(step for step in first.steps if not isinstance(step, BoxCox | Baseline))
+    data, warp, baseline = (
+        Prepared.of(whole).forward(*settled).data,
+        step_of(first.steps, BoxCox),
+        first.baseline,
     )
-    return (best.refitted() if best.is_rough else best).steps
+    assert baseline is not None
+    is_prepared = bool(warp or baseline.periods or baseline.trend or baseline.has_levels)
+    found = {"prepared" if is_prepared else "plain": first}
+    if COVARIATES in data.extras:  # the others work on what those leave, to which the warp does not apply
+        settled, warp = (*settled, Baseline(None, data.is_table).fit(data)), None
+    if is_prepared:
+        found["plain"] = Pipeline(settled, _quick(plain, first.model))
+    if not data.is_table:
+        return found | dict(_of_scene(data, first))
+    return found | dict(
+        _of_sites(data, settled, warp) if data.is_scattered else _of_series(data, settled, warp, baseline)
+    )

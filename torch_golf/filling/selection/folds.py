@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.axes import DAY, YEAR
+from ...data.axes import DAY
 from ...data.folds import SHARE, discs_like_gaps, shifted_gaps
 from ..arranged import Arranged
 
@@ -23,7 +23,7 @@ def _rows_in_a_cycle(data: Arranged) -> int:
         return 1
     days = data.coordinates(data.time)[:, 0] - data.clock.monday
     in_a_day = int((days / DAY + 1e-6).floor().unique(return_counts=True)[1].median())
-    return in_a_day if in_a_day > 1 else round(YEAR / float(days.diff().abs().median().clamp_min(DAY)))
+    return in_a_day if in_a_day > 1 else round(data.year / float(days.diff().abs().median().clamp_min(DAY)))
 
 
 def folds(data: Arranged, count: int, stream: np.random.Generator, share: float = SHARE) -> Iterator[Tensor]:

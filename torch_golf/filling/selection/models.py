@@ -8,11 +8,24 @@ import warnings
 from dataclasses import fields
 from typing import Any
 
+from torch import Tensor
+
 from ...data import Labelled
 from ...data.ordering import is_categorical
 from ...errors import ApproximationWarning, check_choice
 from ...fields.whittle import even_step
-from ...models import BCKL, GOLF, GPPCA, LMC, OILMM, Kriging
+from ...models import (
+    BCKL,
+    GOLF,
+    GPPCA,
+    LMC,
+    OILMM,
+    Autoregression,
+    CycleTensor,
+    DelayedResponse,
+    Kriging,
+    ShapeMixture,
+)
 from ...models.base import Model
 from ...models.likelihood.wide import is_wide
 from ..arranged import Arranged
@@ -24,13 +37,19 @@ MODELS: dict[str, Any] = {
     "lmc": LMC,
     "bckl": BCKL,
     "kriging": Kriging,
+    "autoregression": Autoregression,
+    "response": DelayedResponse,
+    "tensor": CycleTensor,
+    "shapes": ShapeMixture,
 }
-SEE_TABLES = ("gppca", "oilmm", "lmc", "kriging")  # whatever the data's shape
+SEE_TABLES = tuple(name for name in MODELS if name not in ("golf", "bckl"))  # whatever the data's shape
+KEEP_ROWS = ("autoregression", "response", "tensor", "shapes")  # the rest put an array's longest axis first
 _DENSE_ROWS = 1500
 _KRIGED_COLUMNS = 12  # more, at few sites, are better served by learned loadings
 _FEW_OUTPUTS = 8  # a full matrix between so many can be learned
 _SPECTRAL_ROWS = 100  # in a shorter table the exact likelihood is as quick
 _TABLE_TOLERANCE, _GRID_TOLERANCE = 7e-4, 3e-4  # beyond this, a table's many loadings only fit noise
+_SHORT_TABLE_TOLERANCE = 1e-2  # and they do so far sooner if there are more series than rows
 # Two smooth terms can give a scene an isotropic spectrum. With a rough one, the coarsest factors take
 # up fine detail along the filtered axis, which runs through large gaps as stripes.
 _SCENE_SMOOTHNESS = (1.5, 1.5)
@@ -109,6 +128,8 @@ def _usual_options(name: str, data: Arranged, given: dict[str, Any]) -> dict[str
             return {"standardise": True, "kernels": "distinct", "nu": 1.5}
         case "lmc":
             return {"mixing": "full" if data.shape[1] <= _FEW_OUTPUTS else "sparse"}
+        case "tensor":
+            return {"origin": data.monday or 0.0}
         case "kriging":
             return {"sphere": data.sphere}
     return {}
@@ -127,6 +148,16 @@ def build_model(model: str | Model, data: Arranged, given: dict[str, Any]) -> Mo
     return MODELS[model](**_usual_options(model, data, given) | given)
 
 
+def shows_single_steps(gaps: Tensor) -> bool:
+    """Tell whether every series is seen in consecutive rows at least half as often as by chance.
+
+    One that is read every third row says nothing about the rows between, and no hidden cell could show that.
+    """
+    seen = (~gaps).double()
+    by_chance = seen.sum(0) * seen.mean(0)
+    return bool(((seen[1:] * seen[:-1]).sum(0) + 1 >= by_chance / 2).all())
+
+
 def automatic_options(
     name: str, data: Arranged, circles: list[bool], given: dict[str, Any]
 ) -> dict[str, Any]:
@@ -139,7 +170,10 @@ def automatic_options(
         return given
     options: dict[str, Any] = {}
     is_long_enough = not data.is_table or len(data.inputs) >= _SPECTRAL_ROWS
-    if is_long_enough and even_step(data.inputs) and not {"method", "period", "inducing"} & set(given):
+    is_even = even_step(data.inputs) and shows_single_steps(
+        data.values.isnan().flatten(1).all(1, keepdim=True)
+    )
+    if is_long_enough and is_even and not {"method", "period", "inducing"} & set(given):
         options = {"method": "spectral", "tolerance": _TABLE_TOLERANCE if data.is_table else _GRID_TOLERANCE}
         is_free = name == "oilmm" and "latents" not in given and given.get("residual", True)
         if (
@@ -148,6 +182,8 @@ def automatic_options(
             and data.values.isnan().sum() > _FEW_GAPS
         ):
             options["route"] = "pcg"
+    if data.is_table and data.shape[1] > data.shape[0]:
+        options["tolerance"] = _SHORT_TABLE_TOLERANCE
     if name == "golf" and data.values.dim() - len(data.bands) == 2:
         options["nu"] = _SCENE_SMOOTHNESS
     if name == "golf" and any(circles):

@@ -12,13 +12,12 @@ import torch
 from scipy.ndimage import map_coordinates
 from torch import Tensor
 
-from ...data.axes import DAY, YEAR
+from ...data.axes import DAY, is_year
 from ...numerics.filters import spread_of
 from ...numerics.interpolation import bridge, persistence
 from ..steps.baseline.folding import WEEK, Folding, OtherCycles
 from ..steps.baseline.profile import Profile
 
-CALENDAR = (DAY, WEEK * DAY, YEAR)
 _LEAST_CYCLES = 1.9
 _MOST_SLOTS = 1500
 _SMOOTH_SLOTS = 96  # for a period that is no whole number of steps
@@ -100,7 +99,7 @@ def profile_of(period: float, step: float, times: Tensor, start: float | None = 
     steps, first = period / step, float(times[0])
     if steps < 1.9 or float(times[-1]) - first + step < _LEAST_CYCLES * period:
         return None
-    whole = abs(steps - round(steps)) < 0.02 * min(steps, 1) + 0.25 * (steps < 13 and period == YEAR)
+    whole = abs(steps - round(steps)) < 0.02 * min(steps, 1) + 0.25 * (steps < 13 and is_year(period))
     slots = round(steps) if whole and steps <= _MOST_SLOTS else min(round(2 * steps), _SMOOTH_SLOTS)
     width = period / slots
     origin = first if start is None else first - math.floor((first - start) / width + 1e-6) * width
@@ -196,6 +195,10 @@ def _searched(times: Tensor, values: Tensor, step: float, known: list[Profile]) 
     return best
 
 
+def calendar_periods(year: float) -> tuple[float, ...]:
+    return DAY, WEEK * DAY, year
+
+
 def usual_interval(times: Tensor) -> float:
     steps = times.diff()
     return float(steps[steps > 0].median())
@@ -207,12 +210,13 @@ def some_series(values: Tensor) -> Tensor:
 
 
 def find_profiles(
-    times: Tensor, values: Tensor, monday: float | None, periods: tuple[float, ...] | None
+    times: Tensor, values: Tensor, monday: float | None, year: float, periods: tuple[float, ...] | None
 ) -> list[Profile]:
     """Unweighted profiles of ``[n, p]`` standardised values at rising times.
 
     Args:
         monday: the time of some Monday's midnight, if the times are days of the calendar.
+        year: its length in days.
         periods: take these, in place of a search.
     """
     if not (times.diff() > 0).any():
@@ -227,7 +231,9 @@ def find_profiles(
         profiles.append(profile)
         values = values - profile.fitted(times, values, True).values_at(times, values)
 
-    for period in sorted(periods if periods is not None else () if monday is None else CALENDAR):
+    for period in sorted(
+        periods if periods is not None else () if monday is None else calendar_periods(year)
+    ):
         profile = profile_of(period, step, times, monday)
         if profile is None and periods is not None:
             raise ValueError(

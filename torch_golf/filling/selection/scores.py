@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +14,6 @@ from ..estimate import Estimate
 from ..marginals import Marginals
 from ..quantile_map import QuantileMap
 
-Candidate = TypeVar("Candidate")
-CLEARLY_LESS = 0.99  # a ratio of errors that is more than chance
 LEAST_CASES = 20  # for any check
 _ON_BOUND = 0.02  # standard deviations of the data
 _SAME_UNITS = 30.0  # series whose spreads are within this factor are scored in their own units
@@ -24,21 +21,6 @@ _SAME_UNITS = 30.0  # series whose spreads are within this factor are scored in 
 
 def rms(values: Tensor) -> float:
     return float(values.square().mean().sqrt())
-
-
-def simplest_that_serves(
-    first: Candidate,
-    simplifications: Iterable[tuple[Callable[[Candidate], Candidate], float]],
-    error_of: Callable[[Candidate], float],
-) -> Candidate:
-    """Try each simplification of the best so far. Keep it if its error is below its ratio of the least."""
-    best, least = first, error_of(first)
-    for simplify, ratio in simplifications:
-        candidate = simplify(best)
-        error = error_of(candidate)
-        if not error >= ratio * least and error == error:  # anything beats NaN
-            best, least = candidate, error
-    return best
 
 
 @dataclass(frozen=True)
@@ -92,10 +74,17 @@ class Trial:
         """Whether the series differ so much that errors are told in their standard deviations."""
         return bool(self._spreads.max() > _SAME_UNITS * self._spreads.min())
 
-    def units(self, fair: bool = False) -> Tensor:
-        """Give what each error is divided by. With ``fair``, small series count for more in any case."""
-        power = 1.0 if self.is_relative else 0.5 * fair
-        return self._spreads.expand_as(self.data.values)[self.cells] ** power
+    @cached_property
+    def spreads(self) -> Tensor:
+        """The standard deviation of each case's series.
+
+        No choice depends on units, as it divides errors by these.
+        """
+        return self._spreads.expand_as(self.data.values)[self.cells]
+
+    def units(self) -> Tensor:
+        """Give what each error is divided by when it is reported."""
+        return self.spreads if self.is_relative else torch.ones_like(self.spreads)
 
     def errors(self, quantile_map: QuantileMap | None = None) -> Tensor:
         """Give the errors of the predictive means, in the data's units."""
@@ -111,7 +100,7 @@ class Trial:
         if limits is None:
             return everywhere
         median = self.own_marginals.value(self.mean, torch.zeros_like(self.mean))
-        margin = _ON_BOUND * self._spreads.expand_as(self.data.values)[self.cells]
+        margin = _ON_BOUND * self.spreads
         near = torch.minimum(median - limits.lower, limits.upper - median).abs() < margin
         are_piled = ((self.truth == limits.lower) | (self.truth == limits.upper))[near].double().mean() > 0.5
         return ~near if are_piled and (~near).sum() >= LEAST_CASES else everywhere

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from ...saving.records import Record
 from ..arranged import Arranged
 from ..calibration import Calibration
 from ..quantile_map import QuantileMap
-from ..selection.scores import CLEARLY_LESS, rms, simplest_that_serves
+from ..selection.scores import rms
 from ..steps.warp import Warp, likeliest_warp, named_warp
 
 _SAMPLED_CELLS = 100_000
@@ -79,14 +80,13 @@ def _left_out(variable: Variable, warp: Warp | None, sphere: bool) -> _Trial:
 
 
 def _best_trial(variable: Variable, sphere: bool, transform: str | None) -> _Trial:
-    """Take the likeliest warp, unless a milder one predicts clearly better."""
+    """Take whichever predicts best: the likeliest warp, a milder one, or none."""
     if transform is not None or not variable.may_warp:
         return _left_out(variable, named_warp(transform), sphere)
-    warp = likeliest_warp(Arranged(variable.quantiles[1], variable.times[:, None], (None,)))[0]
+    warp = likeliest_warp(Arranged(variable.quantiles[1], variable.times[:, None], (None,)))
     milder: list[Warp | None] = [] if warp is None else [warp.milder(), None] if warp.power == 0 else [None]
     trials = [_left_out(variable, each, sphere) for each in (warp, *milder)]
-    simplifications = [(lambda _, trial=trial: trial, CLEARLY_LESS) for trial in trials[1:]]
-    return simplest_that_serves(trials[0], simplifications, lambda trial: rms(trial.errors))
+    return min(trials, key=lambda trial: np.nan_to_num(rms(trial.errors), nan=np.inf))
 
 
 def _interpolation_errors(variable: Variable, network: Network) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from .baseline.levels import fixed_share
 from .bounds import limits_of
 from .warp import BoxCox, Warp
 
+_MINUTES_IN_A_SLOT = 30
 _TABLE_LIKE = 4  # a plain matrix this much longer than wide may run along time
 
 
@@ -43,6 +45,7 @@ class Layout(Step[Labelled, Arranged], tag="layout"):
         bands: of a grid, the model's axes whose order means nothing.
         time: the model's axis along which time runs, or seems to.
         origin: the day from which the model counts time, if its cycles or its trend depend on that.
+        wall_clock: the data keeps to the local clock when that changes, as people do and the sun does not.
     """
 
     flat: bool
@@ -55,6 +58,7 @@ class Layout(Step[Labelled, Arranged], tag="layout"):
     bands: tuple[int, ...] = ()
     time: int | None = None
     origin: float | None = None
+    wall_clock: bool = False
 
     @classmethod
     def unchanged(cls, axes: int) -> Layout:
@@ -73,7 +77,14 @@ class Layout(Step[Labelled, Arranged], tag="layout"):
             order = axis_order(data, categorical, time_first=self.flat)
         dims = max(2, len(shape) if has_inputs else sum(size > 1 for size in shape))
         names = tuple(data.axes[axis].name for axis in order)
-        layout = replace(self, order=tuple(order), names=names, dims=dims, rows=len(first))
+        layout = replace(
+            self,
+            order=tuple(order),
+            names=names,
+            dims=dims,
+            rows=len(first),
+            wall_clock=_keeps_wall_clock(data),
+        )
         if self.flat:
             columns = Arrangement(layout, data).varying_columns()
             return replace(layout, columns=columns, time=None if data.is_scattered else 0)
@@ -121,6 +132,22 @@ def _visible(data: Labelled) -> Labelled:
     return data.without(short_records(data) | data.unplaced)
 
 
+def _keeps_wall_clock(data: Labelled) -> bool:
+    """Tell whether the time of day explains more of the changes from row to row by the local clock."""
+    axis = None if data.time_axis is None else data.axes[data.time_axis]
+    if data.time_axis is None or axis is None or axis.wall_clock is None or axis.points is None:
+        return False
+    order = np.argsort(axis.points, kind="stable")
+    changes = pd.DataFrame(np.moveaxis(data.values, data.time_axis, 0).reshape(len(order), -1)[order]).diff()
+    changes = changes / changes.std()
+
+    def unexplained(points: np.ndarray) -> float:
+        minutes = np.round(points[order] * 1440) % 1440 // _MINUTES_IN_A_SLOT
+        return float(np.nansum((changes - changes.groupby(minutes).transform("mean")) ** 2))
+
+    return unexplained(axis.wall_clock) < unexplained(axis.points)
+
+
 def _listed(keys: list[Any]) -> str:
     return ", ".join(map(repr, keys[:6])) + (f" and {len(keys) - 6} more" if len(keys) > 6 else "")
 
@@ -145,9 +172,10 @@ class Arrangement:
 
     def _points_of(self, axis: Axis) -> np.ndarray | None:
         """Put dates on the model's own count of days."""
-        if axis.points is None or axis.origin is None or self.layout.origin is None:
-            return axis.points
-        return axis.points + (axis.origin - self.layout.origin)
+        points = axis.wall_clock if self.layout.wall_clock and axis.wall_clock is not None else axis.points
+        if points is None or axis.origin is None or self.layout.origin is None:
+            return points
+        return points + (axis.origin - self.layout.origin)
 
     def _describe_columns(self) -> None:
         table, across = self._sorted(self.data.values), self._order[self.layout.rows :]

@@ -22,11 +22,14 @@ _SOFTNESS = (0.03, 0.1, 0.3, 1.0)  # in standard deviations: how far below the d
 _SHAPES = [(1.0, 1.0, 1.0)] + [
     (power, soft, sign) for sign in (1.0, -1.0) for power in (0.5, 0.0) for soft in _SOFTNESS
 ]
+# Values that span orders of magnitude need a pole that is placed by the spread of their lowest quarter alone.
+_SHAPES.append((0.0, 0.0, 1.0))
+_LOW_SOFTNESS = 4.0
 _LEAST_GAIN = 0.02  # in log likelihood for each cell: a smaller gain is not worth a change of scale
 _LEAST_TOTAL = 8.0  # and in all, so that chance does not choose one
 _OWN_GAIN = 0.05  # what a series must gain to depart from the shape that the others share
 _PILED = 0.2  # share of the values at one end
-_SAMPLED_CELLS, _SAMPLED_ROWS = 2**16, 1000  # in all; and for each column that has its own warp
+_SAMPLED_CELLS, _SAMPLED_ROWS = 2**16, 400  # in all; and for each column that has its own warp
 _STRAIGHT = (1.0, 0.0, 1.0, 1.0)  # the fields of a `BoxCox` that changes nothing
 
 
@@ -157,9 +160,11 @@ class BoxCox(Warp, tag="box_cox"):
         return replace(self, power=self.power.clamp_min(0.5))
 
 
-def _shaped(low: Tensor, high: Tensor, spread: Tensor, shape: Tensor) -> BoxCox:
+def _shaped(low: Tensor, quartile: Tensor, high: Tensor, spread: Tensor, shape: Tensor) -> BoxCox:
     power, softness, sign = shape.unbind(-1)
-    unit = softness * spread
+    unit = torch.where(
+        softness > 0, softness * spread, _LOW_SOFTNESS * (quartile - low).where(quartile > low, spread)
+    )
     edge, top = torch.where(sign > 0, low, high), 1 + _HEADROOM * (high - low) / unit
     return BoxCox(
         power,
@@ -189,8 +194,8 @@ def _nearest_values(places: Tensor, values: Tensor) -> Tensor:
     return found
 
 
-def likeliest_warp(data: Arranged) -> tuple[BoxCox | None, float]:
-    """Find the likeliest warp, if any helps, and its gain in log likelihood for each cell.
+def likeliest_warp(data: Arranged) -> BoxCox | None:
+    """Find the likeliest warp, if any helps.
 
     Each column of a table has its own. Values piled on either end of the range, such as exact zeros, are
     censored, so their density does not count. Each value is predicted from the row before, or the nearest
@@ -205,10 +210,14 @@ def likeliest_warp(data: Arranged) -> tuple[BoxCox | None, float]:
     if not separate:
         values, earlier, later = (each.reshape(-1, 1) for each in (values, earlier, later))
     low, high = values.nan_to_num(torch.inf).amin(0), values.nan_to_num(-torch.inf).amax(0)
+    quartile = later[:: len(later) // _SAMPLED_CELLS + 1].nanquantile(0.25, 0)
     used = ~earlier.isnan() & (later > low) & (later < high)
     count, spread, shapes = used.sum(0).to(values), spread_of(values), values.new_tensor(_SHAPES)
     scores = torch.stack(
-        [_log_likelihood(_shaped(low, high, spread, shape), earlier, later, used) for shape in shapes]
+        [
+            _log_likelihood(_shaped(low, quartile, high, spread, shape), earlier, later, used)
+            for shape in shapes
+        ]
     )
     gains = scores - scores[0]
     price = _LEAST_GAIN + _LEAST_TOTAL / count.clamp_min(1)
@@ -220,9 +229,6 @@ def likeliest_warp(data: Arranged) -> tuple[BoxCox | None, float]:
     net[(net @ count).argmax()] += _OWN_GAIN * (values.shape[1] > 2)
     best = net.argmax(0) if data.on_circle is None else net.argmax(0) * ~data.on_circle
     if not best.any():
-        return None, 0.0
-    gain = float(
-        (gains.gather(0, best[None])[0] * count)[best > 0].sum() / count[best > 0].sum().clamp_min(1)
-    )
-    warp = _shaped(low, high, spread, shapes[best])
-    return (warp if separate else BoxCox(warp.power[0], warp.edge[0], warp.unit[0], warp.top[0])), gain
+        return None
+    warp = _shaped(low, quartile, high, spread, shapes[best])
+    return warp if separate else BoxCox(warp.power[0], warp.edge[0], warp.unit[0], warp.top[0])

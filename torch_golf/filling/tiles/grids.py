@@ -135,7 +135,7 @@ def _fit(
     first = Prepared.of(tiles[0]).forward(*steps).fit(Layout(False, order=tuple(order)))
     whole = Prepared.of(first.data).forward(*angle_steps(first.data, options.transform))
     model = "golf" if isinstance(options.model, str) else options.model
-    pipeline = unfitted_pipeline(whole, model, [], options, stream)
+    pipeline = unfitted_pipeline(whole, model, [], options)
     every_step = (*first.steps, *whole.steps, *pipeline.steps)
     pieces = [Prepared.of(tile).forward(*every_step).data.plain() for tile in tiles]
     assert isinstance(pipeline.model, GOLF)
@@ -143,7 +143,8 @@ def _fit(
         [replace(each, extras={}) for each in pieces], seed=options.seed, progress=options.progress
     )
     conditioned = pipeline.condition(whole.data)
-    return with_all_learned(first, whole, conditioned, options, stream)[0], conditioned
+    fitted, surroundings = with_all_learned(first, whole, conditioned, None, options, stream)
+    return fitted, surroundings.conditioned
 
 
 def _light(pipeline: Pipeline) -> Pipeline:
@@ -153,7 +154,7 @@ def _light(pipeline: Pipeline) -> Pipeline:
     steps = tuple(
         replace(step, history=None) if isinstance(step, Baseline) else step for step in pipeline.steps
     )
-    return Pipeline(steps, model)
+    return replace(pipeline, steps=steps, model=model)
 
 
 class _TileFiller:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +14,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...errors import check_choice
+from ...errors import ConvergenceWarning, check_choice
 from ...fields.gaps import separate_series_preconditioner
 from ...fields.observations import Observations
 from ...fields.orthogonal import OrthogonalField
@@ -24,7 +26,7 @@ from ...progress import progress_bar
 from ...runtime.random import Seed, as_generator
 from ...saving.records import leaves
 from ..base import LogLikelihood, Model
-from ..core import GapPrediction
+from ..core import GapPrediction, ModelCore
 from .fitting import GRADIENT_STEPS, Fit
 from .optimise import warn_unconverged
 from .parts import Inducing, Inputs, Mean, Parameter, Parts
@@ -34,6 +36,7 @@ from .problem import Problem
 _POOLED_CELLS, _ROUGH_CELLS = 1e6, 3e5  # drawn at first for pooled variances, within these counts of draws
 _POOLED_DRAWS, _ROUGH_DRAWS = (4, 16), (2, 8)
 _POOLED_ERROR = 0.1  # of the standard deviations: what 50 draws leave in a large gap, when not pooled
+_REFITTED_STEPS = 6
 _ROUGH_TOLERANCE = 0.03  # of a posterior standard deviation
 
 
@@ -122,6 +125,13 @@ class OrthogonalModel(Model):
         if not report["converged"]:
             warn_unconverged(name, report.get("steps", GRADIENT_STEPS * self.max_steps))
         self._keep(parts)
+
+    def _refit(self, earlier: ModelCore | None, generator: torch.Generator) -> None:
+        """Start afresh, since EM keeps whatever its start has put in a long gap. A few steps will do."""
+        brief = copy.copy(self)
+        brief.max_steps = min(_REFITTED_STEPS, self.max_steps)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            brief._fit(generator, False)
 
     @cached_property
     def _posterior(self) -> FieldPosterior:

@@ -21,7 +21,7 @@ from .learned import MAX_LATENTS, principal_axes
 
 _COUNTS = (3, 6, 10, 16, 25, MAX_LATENTS)
 _ROUNDS = 6
-_FITTED_ROWS = 3000
+_FITTED_ROWS, _ROWS_PER_FACTOR = 3000, 50
 _LEAST_NOISE = 1e-3
 _ITERATIVE_COST = (2e8, 900)  # at least, and for each cell, in the units of `joint_cost`
 _GAIN = 0.95  # the ratio of errors that earns more factors
@@ -47,9 +47,9 @@ def _scores(values: Tensor, loadings: Tensor, noise: Tensor) -> tuple[Tensor, Te
     return (covariance @ ((values.nan_to_num(0.0) / noise) @ loadings)[..., None])[..., 0], covariance
 
 
-def _by_factors(values: Tensor, count: int) -> Tensor:
+def _by_factors(values: Tensor, count: int, rows: int = _FITTED_ROWS) -> Tensor:
     """Factor analysis of the observed values alone; its guess at every cell."""
-    some = values[:: len(values) // _FITTED_ROWS + 1]
+    some = values[:: len(values) // rows + 1]
     seen, blanked = (~some.isnan()).to(some), some.nan_to_num(0.0)
     spectrum, axes = principal_axes(blanked / seen.mean(0).clamp_min(0.25))
     loadings = axes[:, :count] * spectrum[:count].sqrt()
@@ -69,6 +69,11 @@ def _bridged(values: Tensor, guess: Tensor) -> Tensor:
     return torch.where(values.isnan(), guess + bridge(values - guess), values)
 
 
+def completed_by_factors(values: Tensor, count: int) -> Tensor:
+    """Fill standardised ``[n, p]`` values quickly, by a factor analysis with so many factors."""
+    return _bridged(values, _by_factors(values, count, _ROWS_PER_FACTOR * count))
+
+
 def _needed_factors(values: Tensor) -> int:
     """The fewest that fill shifted copies of the table's own gaps about as well as more do."""
     values = values[:: len(values) // _FITTED_ROWS + 1]
@@ -79,7 +84,7 @@ def _needed_factors(values: Tensor) -> int:
     hidden = torch.from_numpy(np.ascontiguousarray(fold)).to(seen.device)
     given, least, best = values.masked_fill(hidden, torch.nan), math.inf, 0
     for index, count in enumerate(counts):
-        error = float((_bridged(given, _by_factors(given, count)) - values)[hidden].norm())
+        error = float((completed_by_factors(given, count) - values)[hidden].norm())
         if error < _GAIN * least:
             least, best = error, index
         if index == best + 2:

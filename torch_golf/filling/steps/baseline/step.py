@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ....data.axes import YEAR
 from ....errors import DataWarning
 from ....models.data import Data
 from ....numerics.filters import spread_of
@@ -40,6 +41,7 @@ class Baseline(Step[Arranged, Arranged], tag="baseline"):
         harmonics: the periods of steady sinusoids, which are taken out before the ``profiles``.
         centre, spread: of the values. The regression, the trend and the cycles are in these units.
         history: the training data, if it has anything to lend.
+        year: its length in days.
     """
 
     time: int | None
@@ -54,6 +56,7 @@ class Baseline(Step[Arranged, Arranged], tag="baseline"):
     regression: Regression | None = None
     trend: Trend | None = None
     history: Data | None = None
+    year: float = YEAR
 
     @property
     def axis(self) -> int:
