@@ -18,7 +18,7 @@ _CGROUP_FILES = {
 }
 
 
-def require_memory(needed: float, what: str, device: Any = None) -> None:
+def require_memory(needed: float, what: str, device: Any = None, advice: str = _ADVICE) -> None:
     """Refuse work that cannot fit, before starting it."""
     if device is not None and device.type == "cuda":
         from torch import cuda  # reading a file does not import torch
@@ -30,7 +30,7 @@ def require_memory(needed: float, what: str, device: Any = None) -> None:
         free = free_memory()
     if needed > free:
         raise MemoryError(
-            f"{what} needs about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free. {_ADVICE}"
+            f"{what} needs about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free. {advice}"
         )
 
 

@@ -12,7 +12,7 @@ import torch_golf as tg
 from tests import oracle
 from tests.gp.expressions import Model, agrees, expression, inputs, leaf, objective
 from torch_golf.operators.core.base import RoutedOperator
-from torch_golf.statespace.modulated import Modulated, blocked, likelihood
+from torch_golf.statespace.modulated import Modulated, blocked
 
 
 def gappy(*shape):
@@ -27,7 +27,7 @@ def first(options):
 def test_random_expressions(seed, monkeypatch, device):
     monkeypatch.setattr(blocked, "_ROWS", 16)
     monkeypatch.setattr(blocked, "_GROUP", 3)
-    monkeypatch.setattr(likelihood, "_COMPILED_FROM", 1000 * (seed % 3 == 2))
+    monkeypatch.setattr(anchored, "_COMPILED_FROM", 1000 * (seed % 3 == 2))
     torch.manual_seed(seed)
     kernel, dense = expression(random.Random(seed).choice)
     x = inputs(104)

@@ -13,7 +13,7 @@ from torch.func import functional_call, grad, hessian, jacfwd, jacrev, jvp, vmap
 import torch_golf as tg
 from tests import oracle
 from tests.gp.expressions import Model, objective
-from torch_golf.statespace.modulated import likelihood
+from torch_golf.statespace.modulated import anchored
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace:DeprecationWarning"
@@ -87,7 +87,7 @@ def as_function(name, route=None):
 @pytest.mark.filterwarnings("ignore:The log determinant:torch_golf.ApproximationWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_every_route(name, monkeypatch):
-    monkeypatch.setattr(likelihood, "_COMPILED_FROM", 0)
+    monkeypatch.setattr(anchored, "_COMPILED_FROM", 0)
     (ours, at), (dense, _) = as_function(name), as_function(name, "dense")
     a, b, weights = torch.randn_like(at), torch.randn_like(at), torch.tensor([1.0, 0.7])
 

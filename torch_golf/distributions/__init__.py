@@ -1,10 +1,11 @@
 """Pyro distributions."""
 
-from .gaussian import LMCNormal, MatrixNormal, OrthogonalMixingNormal, StateSpaceGP
+from .gaussian import GaussianProcess, LMCNormal, MatrixNormal, OrthogonalMixingNormal, StateSpaceGP
 from .jointly_robust import JointlyRobust
 from .wishart import InverseWishart, Wishart
 
 __all__ = [
+    "GaussianProcess",
     "InverseWishart",
     "JointlyRobust",
     "LMCNormal",

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
+from pyro.contrib.forecast.util import reshape_batch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
+from torch.nn.functional import pad
 
 from ..operators.core import StructuredOperator, condition
-from ..runtime.devices import needing_float64
-from ..runtime.tracking import is_readable
+from ..operators.densities import log_density
 from .gap_support import GapSupport
 
 _COLUMN_CELLS = 2**22  # of the covariance's columns that are held at once
@@ -47,12 +49,15 @@ class Gaussian(TorchDistribution):
     def mean(self) -> Tensor:
         return self.loc
 
-    def _centred(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The value minus the mean, zero where it is NaN, and where it is not."""
+    def _check_event(self, value: Tensor) -> None:
         if value.shape[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
                 f"The value must end in shape {list(self.event_shape)}; got {list(value.shape)}."
             )
+
+    def _centred(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The value minus the mean, zero where it is NaN, and where it is not."""
+        self._check_event(value)
         observed = ~value.isnan()
         return torch.where(observed, value.nan_to_num(0.0) - self.loc, 0.0), observed
 
@@ -64,6 +69,13 @@ class Gaussian(TorchDistribution):
         """This law given the entries of ``value`` that are not NaN. Draws keep those, and fill the gaps."""
         return Conditional(self._joint(), value)
 
+    def prefix_condition(self, data: Tensor) -> Forecast:
+        """Give the law of the later rows, given the first ones. ``pyro.contrib.forecast`` calls this."""
+        dims = len(self.event_shape)
+        known = data.shape[-dims]
+        whole = pad(data, (0, 0) * (dims - 1) + (0, self.event_shape[0] - known), value=torch.nan)
+        return Forecast(self.conditional(whole), known)
+
 
 class FromOperator(Gaussian):
     def __init__(
@@ -74,6 +86,14 @@ class FromOperator(Gaussian):
 
     def _joint(self) -> FromOperator:
         return self
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        """Only the mean is expanded, so that the members of a plate still share one factor."""
+        other = copy.copy(self)
+        FromOperator.__init__(
+            other, self.covariance, self.loc.expand(*batch_shape, *self.event_shape), self.event_shape, False
+        )
+        return other
 
     def _batched(self, batch: Any) -> Any:
         return (
@@ -90,15 +110,13 @@ class FromOperator(Gaussian):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Entries that are NaN are integrated out."""
-        centred, observed = (part.flatten(-len(self.event_shape)) for part in self._centred(value))
-        with needing_float64(value.device):
-            if not self.covariance.batch_shape and is_readable(observed) and bool(observed.all()):
-                # Many values, one factorisation.
-                density = condition(self.covariance).log_likelihood(centred.reshape(-1, centred.shape[-1]).T)
-            else:
-                route = condition(self._batched(centred.shape[:-1]), observed)
-                density = route.log_likelihood(centred[..., None])
-        return density.reshape(centred.shape[:-1])
+        self._check_event(value)
+        dims = len(self.event_shape)
+        return log_density(self.covariance, self.loc.flatten(-dims), value.flatten(-dims))
+
+    def entropy(self) -> Tensor:
+        constant = self.event_shape.numel() * (1 + math.log(2 * math.pi))
+        return ((condition(self.covariance).logdet() + constant) / 2).expand(self.batch_shape)
 
 
 class Conditional(Gaussian):
@@ -129,8 +147,10 @@ class Conditional(Gaussian):
 
     @cached_property
     def variance(self) -> Tensor:
-        """It takes a solve for each gap."""
+        """Without a state-space form, it takes a solve for each gap."""
         observed = self._flat(self._observed)
+        if (quick := self._covariance.variance_in_gaps(self._route)) is not None:
+            return torch.where(observed, 0.0, quick).view_as(self.loc)
         gaps = (~observed).reshape(-1, observed.shape[-1]).any(0).nonzero()[:, 0]
         variance = self._covariance.diagonal()
         for some in gaps.split(max(1, _COLUMN_CELLS // observed.numel())) if len(gaps) else ():
@@ -151,3 +171,35 @@ class Conditional(Gaussian):
 
     def conditional(self, value: Tensor) -> Conditional:
         return Conditional(self.prior, torch.where(self._observed, self.value, value))
+
+
+class Forecast(Gaussian):
+    """The rows of a `Conditional` from ``start`` on, all of which are gaps."""
+
+    def __init__(self, whole: Conditional, start: int) -> None:
+        self._whole, self._start, self._dim = whole, start, -len(whole.event_shape)
+        mean = self._later(whole.loc)
+        super().__init__(mean, (), mean.shape[self._dim :], mean, False)
+
+    def _later(self, values: Tensor) -> Tensor:
+        return values.narrow(self._dim, self._start, values.shape[self._dim] - self._start)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._later(self._whole.variance)
+
+    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        return self._later(self._whole.rsample(sample_shape, generator))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._whole.log_prob(pad(value, (0, 0) * (-self._dim - 1) + (self._start, 0), value=torch.nan))
+
+
+@reshape_batch.register(Gaussian)
+def _with_batch_shape(law: Gaussian, batch_shape: torch.Size) -> FromOperator:
+    """``pyro.contrib.forecast`` adds a last batch dimension of one, where time would be."""
+    joint = law._joint()
+    covariance = joint.covariance.unsqueeze(-3) if joint.covariance.batch_shape else joint.covariance
+    return FromOperator(
+        covariance, joint.loc.reshape(*batch_shape, *joint.event_shape), joint.event_shape, False
+    )

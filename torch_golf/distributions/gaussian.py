@@ -7,17 +7,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..fields.routes.base import gaussian_log_density
+from ..kernels.algebra import Approximation, exact_covariance, structured
 from ..operators import LMCLinearOperator, OrthogonalMixingLinearOperator, StateSpaceLinearOperator
 from ..operators.core import StructuredOperator, as_latents, condition
 from ..operators.core.stock import evaluate
+from ..operators.exact import as_exact
 from ..runtime.tracking import is_readable
 from ..statespace.form import matern_form
 from ..statespace.process import matern_rates
 from .base import FromOperator, Gaussian, as_like
+
+
+def _as_latents(covariance: LinearOperator | Tensor) -> LinearOperator:
+    """Read a stock kernel's state-space form, if it has one."""
+    found = structured(covariance, covariance.dtype, as_latents=True)
+    return evaluate(covariance) if found is None else found
 
 
 class StateSpaceGP(FromOperator):
@@ -62,6 +71,77 @@ class StateSpaceGP(FromOperator):
         super().__init__(covariance, loc, inputs.shape[-1:], validate_args)
 
 
+class GaussianProcess(FromOperator):
+    """The values of a process with any GPyTorch kernel, at the cost that `torch_golf.ExactGP` has for it.
+
+    An event is ``[n]``; or ``[n, p]`` if the kernel has p outputs. NaN in a value is integrated out.
+
+    Args:
+        kernel: its batch shape is the distribution's. To give its parameters priors, register them in
+            GPyTorch's way, and pass ``kernel.pyro_sample_from_prior()``.
+        inputs: ``[n]`` or ``[..., n, dims]``.
+        noise, loc: the variances and the means, which broadcast to ``[..., *event]``.
+        outputs: makes an event ``[n, outputs]`` from independent copies of a kernel of one output, as
+            ``pyro.contrib.forecast`` needs.
+        approximate: as for `torch_golf.ExactGP`.
+
+    >>> import gpytorch, torch, torch_golf as tg
+    >>> kernel = gpytorch.kernels.MaternKernel(nu=1.5) * gpytorch.kernels.CosineKernel()
+    >>> law = tg.distributions.GaussianProcess(kernel, torch.arange(5000.0), noise=0.1)
+    >>> bool(law.log_prob(law.sample()).isfinite())
+    True
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        inputs: Tensor,
+        noise: Tensor | float | None = None,
+        loc: Tensor | float = 0.0,
+        *,
+        outputs: int | None = None,
+        approximate: bool = False,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(
+                f"kernel must be a GPyTorch kernel, not yet called on inputs; got {type(kernel).__name__}."
+            )
+        inputs = inputs[:, None] if inputs.dim() == 1 else inputs
+        rows, tasks = inputs.shape[-2], kernel.num_outputs_per_input(inputs, inputs)
+        if tasks > 1 and outputs not in (None, tasks):
+            raise ValueError(f"The kernel has {tasks} outputs, so outputs cannot be {outputs}.")
+        event = (rows, outputs or tasks) if outputs or tasks > 1 else (rows,)
+        dtype = inputs.dtype if inputs.is_floating_point() else kernel.dtype
+        copies, approximation = (outputs or tasks) // tasks, Approximation(rows, is_asked_for=approximate)
+        covariance = exact_covariance(kernel(inputs), dtype, approximation, as_latents=copies > 1)
+        if copies > 1:
+            eye = torch.eye(copies, dtype=dtype, device=inputs.device)
+            covariance = OrthogonalMixingLinearOperator(eye, _copies_of(covariance, copies))
+        if noise is not None:
+            covariance = as_exact(
+                covariance.add_diagonal(_by_row(as_like(noise, dtype, inputs.device), event))
+            )
+        super().__init__(covariance, loc, event, validate_args)
+
+
+def _copies_of(covariance: LinearOperator, count: int) -> LinearOperator:
+    batch = covariance.batch_shape
+    return (covariance.unsqueeze(-3) if batch else covariance).expand(*batch, count, *covariance.matrix_shape)
+
+
+def _by_row(noise: Tensor, event: tuple[int, ...]) -> Tensor:
+    """Flatten variances that broadcast to events. One level for all stays one, as some routes need."""
+    noise = noise[(None,) * max(len(event) - noise.dim(), 0)]
+    batch, own = noise.shape[: -len(event)], noise.shape[-len(event) :]
+    if any(size not in (1, whole) for size, whole in zip(own, event, strict=True)):
+        raise ValueError(
+            f"noise of shape {list(noise.shape)} does not broadcast to events of shape {list(event)}. "
+            "Give a batch of noise levels a last dimension of 1 for each of the event's."
+        )
+    return (noise if own.numel() == 1 else noise.expand(*batch, *event)).flatten(-len(event))
+
+
 class LMCNormal(FromOperator):
     """``[n, p]`` values of ``latents @ mixing.T + noise``.
 
@@ -82,7 +162,7 @@ class LMCNormal(FromOperator):
         validate_args: bool | None = None,
     ) -> None:
         variances = None if noise is None else torch.atleast_2d(mixing.new_ones(()) * noise)
-        covariance = self._operator(mixing, latents, variances)
+        covariance = self._operator(mixing, _as_latents(latents), variances)
         super().__init__(covariance, loc, covariance.grid, validate_args)
 
 
@@ -112,7 +192,7 @@ class MatrixNormal(Gaussian):
         columns: LinearOperator | Tensor,
         validate_args: bool | None = None,
     ) -> None:
-        factors = [evaluate(factor) for factor in (rows, columns)]
+        factors = [_as_latents(rows), evaluate(columns)]
         batch = torch.broadcast_shapes(*(factor.batch_shape for factor in factors))
         super().__init__(loc, batch, [factor.shape[-1] for factor in factors], factors[0], validate_args)
         self.rows, self.columns = factors
@@ -123,9 +203,7 @@ class MatrixNormal(Gaussian):
 
     def _joint(self) -> FromOperator:
         """Gaps break the Kronecker product; what is left is a mixing of copies of one process."""
-        (n, p), batch = self.event_shape, self.rows.batch_shape
-        latents = (self.rows.unsqueeze(-3) if batch else self.rows).expand(*batch, p, n, n)
-        return LMCNormal(self._column_root(), latents, loc=self.loc)
+        return LMCNormal(self._column_root(), _copies_of(self.rows, self.event_shape[1]), loc=self.loc)
 
     @property
     def variance(self) -> Tensor:
@@ -148,5 +226,5 @@ class MatrixNormal(Gaussian):
             return self._joint().log_prob(value)
         centred = torch.where(observed, centred, torch.nan)  # where that check could not be made
         quad = (_solve(self.rows, centred) * _solve(self.columns, centred.mT).mT).sum((-2, -1))
-        logdet = p * condition(self.rows).logdet() + n * condition(self.columns).logdet()
+        logdet = p * condition(as_exact(self.rows)).logdet() + n * condition(self.columns).logdet()
         return gaussian_log_density(quad, logdet, n * p)

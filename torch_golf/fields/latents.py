@@ -1,6 +1,8 @@
-"""Independent latent processes that are not Markov, with the interface of `StateSpace`."""
+"""Independent latent processes that are not sums of Matérn terms, with the interface of `StateSpace`."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
@@ -8,6 +10,8 @@ from torch import Tensor
 
 from ..runtime.random import normal
 from ..statespace import StateSpace
+from ..statespace.modulated import Modulated
+from ..statespace.modulated.factor import ModulatedFactor, draws, product
 
 
 def _columns(data: Tensor) -> Tensor:
@@ -91,11 +95,66 @@ class MatrixLatents:
         return (data * factor.solve(data)).sum(1), factor.logdet().expand(len(data), -1)
 
 
-Latents = StateSpace | MatrixLatents
+class _ModulatedFactors:
+    def __init__(self, latents: ModulatedLatents, noise: Tensor) -> None:
+        noise = noise.expand(length_of(latents), latents.series)
+        self.latents, self._seen = latents, ~noise.isinf()
+        self._noise = torch.where(self._seen, noise, 1.0)
+        parts = zip(latents.covariances, self._noise.T, self._seen.T, strict=True)
+        self._factors = [ModulatedFactor(*each) for each in parts]
+
+    def quad_logdet(self, data: Tensor) -> tuple[Tensor, Tensor]:
+        found = [each.gram_logdet(own) for each, own in zip(self._factors, _columns(data), strict=True)]
+        quads, logdets = [gram.diagonal() for gram, _ in found], [logdet for _, logdet in found]
+        return torch.stack(quads, 1).to(data.dtype), torch.stack(logdets).to(data.dtype)
+
+    def logdet(self) -> Tensor:
+        return self.quad_logdet(torch.zeros_like(self._noise)[None])[1]
+
+    def solve(self, data: Tensor) -> Tensor:
+        solved = [each.solve(own) for each, own in zip(self._factors, _columns(data), strict=True)]
+        return _columns(torch.stack(solved)).to(data.dtype)
+
+    def smooth(self, data: Tensor) -> Tensor:
+        return self.latents.matmul(self.solve(data))
+
+    def variance(self) -> Tensor:
+        return torch.stack([each.variance() for each in self._factors], 1).to(self.latents.dtype)
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        clean = self.latents.sample(count, generator)
+        return clean + self._noise.sqrt() * normal(clean.shape, clean, generator)
+
+
+class ModulatedLatents:
+    """Latents whose kernels are any expressions with a state-space form, at the same times."""
+
+    def __init__(self, covariances: Sequence[Modulated], dtype: torch.dtype) -> None:
+        self.covariances, self.dtype, self.series = covariances, dtype, len(covariances)
+
+    def matmul(self, data: Tensor) -> Tensor:
+        products = [product(*each) for each in zip(self.covariances, _columns(data), strict=True)]
+        return _columns(torch.stack(products)).to(data.dtype)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        drawn = torch.stack([draws(each, 0.0, count, generator) for each in self.covariances])
+        return _columns(drawn).to(self.dtype)
+
+    def factor(self, noise: Tensor) -> _ModulatedFactors:
+        return _ModulatedFactors(self, noise)
+
+    def quad_logdet(self, data: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        quad, logdet = self.factor(noise).quad_logdet(data)
+        return quad, logdet.expand(len(data), -1)
+
+
+Latents = StateSpace | MatrixLatents | ModulatedLatents
 
 
 def length_of(latents: Latents) -> int:
     """The number of inputs."""
+    if isinstance(latents, ModulatedLatents):
+        return latents.covariances[0].times.shape[0]
     return len(latents.timeline) if isinstance(latents, StateSpace) else latents.matrix.shape[1]
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..linalg.kronecker import kron_matmul
 from ..statespace import StateSpace
-from .latents import Latents, MatrixLatents
+from .latents import Latents, MatrixLatents, ModulatedLatents
 
 
 class _SumValues(torch.autograd.Function):
@@ -61,6 +61,8 @@ def sharded_terms(
         raise RuntimeError(
             "distributed=True needs torch.distributed.init_process_group() first; launch with torchrun."
         )
+    if isinstance(latents, ModulatedLatents):
+        latents = MatrixLatents(torch.stack([each.dense() for each in latents.covariances]).to(data.dtype))
     rank, ranks, columns = dist.get_rank(), dist.get_world_size(), bases[0].shape[1]
     if ranks > columns:
         raise ValueError(

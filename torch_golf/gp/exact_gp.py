@@ -18,36 +18,31 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..fields.routes.neighbours import NeighbourRoute
-from ..kernels.algebra import composing, evaluated, structured
-from ..operators.core import StructuredOperator
+from ..kernels.algebra import Approximation, composing, evaluated, structured
+from ..kernels.algebra.reader import INDUCING_SITES
+from ..operators.core import QUIETLY_DENSE, StructuredOperator
 from ..operators.core.submatrix import SubmatrixLinearOperator
 from ..runtime.devices import needing_float64
 from ..runtime.tracking import exactly_joined, is_recording, is_tracked, is_transforming
+from .frontier import Frontier, come_last
 from .local import LocallyConditioned
-from .objective import Problem, task_layout, training_problem
+from .normal import as_exact_normal, task_layout
+from .objective import Problem, training_problem
 from .posterior import PosteriorLinearOperator, by_test_set
-from .snapshot import Snapshot
+from .snapshot import Cache, Snapshot
 from .trends import conditioned
 
 _WHOLE_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class _Trained:
+class _Trained(Cache):
     """Stands where GPyTorch keeps its prediction strategy, so it is cleared at the same moments."""
 
     problem: Problem
     weights: Tensor
     noise: LinearOperator
     snapshot: Snapshot | None = None
-
-    def __reduce__(self) -> Any:
-        """A copy or a pickle of the model starts without it."""
-        return _nothing, ()
-
-
-def _nothing() -> None:
-    return None
 
 
 class ExactGP(gpytorch.models.ExactGP):
@@ -60,6 +55,9 @@ class ExactGP(gpytorch.models.ExactGP):
         train_targets: ``[..., n]``, or ``[..., n, tasks]``.
         likelihood: any of GPyTorch's Gaussian likelihoods.
         route: forces an algorithm; ``"auto"`` takes the cheapest exact one. See `route_used`.
+        approximate: let kernels with no exact fast form be approximated: RBF and spectral mixture kernels on
+            one column, and a kernel over many sites that multiplies one over time. See `approximation_error`.
+        inducing_sites: how many stand for those sites.
 
     >>> import gpytorch, torch, torch_golf as tg
     >>> class Model(tg.ExactGP):
@@ -72,7 +70,9 @@ class ExactGP(gpytorch.models.ExactGP):
     (1.0, 'kalman')
     """
 
-    route = "auto"
+    route, approximate, inducing_sites = "auto", False, INDUCING_SITES
+    _frontier: Frontier | None = None
+    _has_grown = False  # rows were added to the training data, and more may follow
     prediction_strategy: _Trained | None
 
     def __init__(
@@ -81,9 +81,20 @@ class ExactGP(gpytorch.models.ExactGP):
         train_targets: Tensor | None,
         likelihood: Likelihood,
         route: str = "auto",
+        *,
+        approximate: bool = False,
+        inducing_sites: int = INDUCING_SITES,
     ) -> None:
         super().__init__(train_inputs, train_targets, likelihood)
-        self.route = route
+        if inducing_sites < 1:
+            raise ValueError(f"inducing_sites must be at least 1; got {inducing_sites}.")
+        self.route, self.approximate, self.inducing_sites = route, approximate, inducing_sites
+
+    def _approximation(self, rows: int | None = None) -> Approximation:
+        rows = self.train_inputs[0].shape[-2] if rows is None else rows
+        return Approximation(
+            rows, self.inducing_sites, self.approximate, vars(self).setdefault("_announced", set())
+        )
 
     def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
         self._clear_cache()
@@ -98,7 +109,7 @@ class ExactGP(gpytorch.models.ExactGP):
             if module is not self and isinstance(module, gpytorch.Module):
                 module._clear_cache()
         with settings.sgpr_diagonal_correction(False):
-            prior = self._prior(*inputs, **kwargs)
+            prior = as_exact_normal(self._prior(*inputs, **kwargs), self._approximation())
             problem = training_problem(self.likelihood, prior, self.train_targets, self.route, list(inputs))
         layout = task_layout(prior)
         noise = self.likelihood._shaped_noise_covar(
@@ -109,9 +120,17 @@ class ExactGP(gpytorch.models.ExactGP):
 
     @property
     def route_used(self) -> str:
-        """The algorithm that conditions on the training data."""
+        """The algorithm that conditions on the training data. It says so if the kernel was approximated."""
         with torch.no_grad():
-            return self._train(self.train_inputs).problem.route.name
+            problem = self._train(self.train_inputs).problem
+        return problem.route.name + (", approximate" if problem.approximation else "")
+
+    @property
+    def approximation_error(self) -> float:
+        """The largest share of its variance by which a kernel is changed, at the present parameters."""
+        with torch.no_grad():
+            found = self._train(self.train_inputs).problem.approximation
+        return max(found.errors.values()) if found else 0.0
 
     def _is_attached(self) -> bool:
         """Whether derivatives must pass through the training solve, which then cannot be kept."""
@@ -119,8 +138,11 @@ class ExactGP(gpytorch.models.ExactGP):
             return settings.detach_test_caches.off() and torch.is_grad_enabled()
         return is_tracked(*self.parameters(), *self.train_inputs, self.train_targets)
 
+    def _can_keep(self) -> bool:
+        return not (self._is_attached() or is_transforming() or is_recording())
+
     def _trained(self, **kwargs: Any) -> _Trained:
-        if self._is_attached() or is_transforming() or is_recording() or kwargs:
+        if not self._can_keep() or kwargs:
             return self._train(self.train_inputs, **kwargs)
         kept = self.prediction_strategy
         if kept is None or kept.snapshot is None or not kept.snapshot.matches(self):
@@ -132,7 +154,7 @@ class ExactGP(gpytorch.models.ExactGP):
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
         with needing_float64(args[0].device) if args else nullcontext():
-            return self._prior_or_posterior(*args, **kwargs)
+            return as_exact_normal(self._prior_or_posterior(*args, **kwargs))
 
     def _prior_or_posterior(self, *args: Tensor, **kwargs: Any) -> MultivariateNormal:
         if (
@@ -142,14 +164,28 @@ class ExactGP(gpytorch.models.ExactGP):
             or self.train_targets is None
         ):
             with composing(self):
-                return super().__call__(*args, **kwargs)
-        tests, trained = [x[:, None] if x.dim() == 1 else x for x in args], self._trained(**kwargs)
+                prior = super().__call__(*args, **kwargs)
+            rows = prior.event_shape[0] if isinstance(prior, MultivariateNormal) else 0
+            return as_exact_normal(prior, self._approximation(rows))
+        tests = [x[:, None] if x.dim() == 1 else x for x in args]
+        if self._has_grown and self._can_keep() and not kwargs and come_last(self, tests):
+            self._frontier = Frontier.of(self, self._frontier)
+            if self._frontier is not None and (found := self._frontier.predict(self, tests)) is not None:
+                return found
+        trained = self._trained(**kwargs)
         known = trained.weights.shape[:-2]
         batch = torch.broadcast_shapes(known, *(x.shape[:-2] for x in tests))
         extra = batch[: len(batch) - len(known)]
         if batch == known:
             return self._posterior(trained, self.train_inputs, tests, **kwargs)
-        if batch[len(extra) :] == known and not isinstance(trained.problem.route, NeighbourRoute):
+        is_small = (
+            tests[0].shape[-2] * trained.weights.shape[-2] <= QUIETLY_DENSE * self.train_inputs[0].shape[-2]
+        )
+        if (
+            is_small
+            and batch[len(extra) :] == known
+            and not isinstance(trained.problem.route, NeighbourRoute)
+        ):
             return self._for_each_set(
                 trained, [x.expand(*batch, *x.shape[-2:]) for x in tests], extra, **kwargs
             )
@@ -182,7 +218,10 @@ class ExactGP(gpytorch.models.ExactGP):
             joint = self._prior(*(_join(*pair, 2) for pair in zip(trains, tests, strict=True)), **kwargs)
             prior, mean = joint.lazy_covariance_matrix, joint.loc
             if problem.is_rewritten:
-                rewritten = structured(prior, mean.dtype)
+                approximation = problem.approximation and replace(
+                    problem.approximation, errors=dict(problem.approximation.errors)
+                )
+                rewritten = structured(prior, mean.dtype, approximation)
                 prior = prior if rewritten is None else rewritten
             elif inducing or isinstance(problem.covariance, StructuredOperator):
                 prior = evaluated(prior)
@@ -200,7 +239,7 @@ class ExactGP(gpytorch.models.ExactGP):
             prior, mean = SubmatrixLinearOperator(prior, order, order), mean[..., order]
         if isinstance(problem.route, NeighbourRoute):
             local = LocallyConditioned(prior, problem.route)
-            covariance = PosteriorLinearOperator(mean.new_zeros(1), conditioned=local)
+            covariance = PosteriorLinearOperator.of(local, mean.new_zeros(1))
             return type(joint)(mean[split:] + local.mean(problem.residual), covariance)
         given = conditioned(prior, problem.route, trained.noise, problem.is_rewritten)
         mean = mean[..., split:] + given.mean(problem.residual, trained.weights)
@@ -208,8 +247,14 @@ class ExactGP(gpytorch.models.ExactGP):
         if inducing:  # the variance that the inducing points cannot carry
             whole = self._prior(*tests, **kwargs).lazy_covariance_matrix.evaluate_kernel().diagonal()
             added = added + (whole - prior.diagonal()[..., split:]).clamp_min(0)
-        covariance = PosteriorLinearOperator(added, conditioned=given)
+        covariance = PosteriorLinearOperator.of(given, added)
         return type(joint)(mean.unflatten(-1, (-1, joint.event_shape[1])) if multitask else mean, covariance)
+
+    def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
+        """As GPyTorch's. If it only adds later rows, predictions beyond them do not filter the rest again."""
+        before = 0 if self.train_targets is None else len(self.train_targets)
+        super().set_train_data(inputs, targets, strict)
+        self._has_grown = self._has_grown or (targets is not None and 0 < before < len(targets))
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> ExactGP:
         """A copy that has also seen these targets.
@@ -222,6 +267,8 @@ class ExactGP(gpytorch.models.ExactGP):
         ]
         with torch.no_grad():
             event = len(self._prior(*self.train_inputs).event_shape)
+            if self._can_keep() and targets.dim() == event and come_last(self, inputs):
+                self._frontier = Frontier.of(self, self._frontier)
         shared = {
             id(each): each for each in (*self.train_inputs, self.train_targets)
         }  # these may carry a graph
@@ -230,6 +277,7 @@ class ExactGP(gpytorch.models.ExactGP):
         )
         joined = tuple(_join(old, new, 2) for old, new in zip(self.train_inputs, inputs, strict=True))
         other.set_train_data(joined, _join(self.train_targets, targets, event), strict=False)
+        other._frontier = self._frontier
         return other
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
 from gpytorch.mlls import InducingPointKernelAddedLossTerm
 from linear_operator.operators import LinearOperator
@@ -16,13 +16,15 @@ from ..fields.routes import Route
 from ..fields.routes.choice import FACTORED_ROWS
 from ..fields.routes.orthogonal import CompletingRoute
 from ..fields.routes.wrapping import TwiceDifferentiableRoute
-from ..kernels.algebra import evaluated, structured
+from ..kernels.algebra import Approximation, evaluated, structured
 from ..kernels.mixing import MixedTraceTerm
 from ..operators.core import condition, warn_dense
 from ..operators.core.conditioning import holds_structure
-from ..operators.observed import SelectedLinearOperator
+from ..operators.core.submatrix import SelectedLinearOperator
+from ..operators.exact import as_exact, noise_blocks, summands
 from ..runtime.devices import needing_float64
 from ..runtime.tracking import is_readable
+from .normal import ExactNormal, as_written, flattened, task_layout
 
 
 class Problem(NamedTuple):
@@ -32,15 +34,11 @@ class Problem(NamedTuple):
     route: Route
     residual: Tensor
     is_rewritten: bool = False  # from the kernel's expression
-
-
-def task_layout(prior: MultivariateNormal) -> dict[str, bool]:
-    """The keyword that says how a multitask distribution orders its rows; nothing for any other."""
-    return {"interleaved": prior._interleaved} if isinstance(prior, MultitaskMultivariateNormal) else {}
+    approximation: Approximation | None = None  # if one was made
 
 
 def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor | None]:
-    """NewSites minus the mean as a column in the covariance's order, and which are observed; None if all."""
+    """Targets minus the mean as a column in the covariance's order, and which are observed; None if all."""
     event = prior.event_shape
     if targets.shape[-len(event) :] != event:
         raise ValueError(
@@ -49,8 +47,7 @@ def _residual(prior: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tenso
     complete = targets.is_cpu and is_readable(targets) and bool(targets.detach().sum().isfinite())
     if not complete and is_readable(targets) and bool(targets.isinf().any()):
         raise ValueError("The targets hold infinity. Mark gaps with NaN.")
-    if isinstance(prior, MultitaskMultivariateNormal):
-        targets = (targets if prior._interleaved else targets.mT).flatten(-2)
+    targets = flattened(prior, targets)
     if complete:
         return (targets - prior.loc)[..., None], None
     observed = ~targets.isnan()
@@ -68,7 +65,11 @@ def _conditioned(
 ) -> Problem:
     residual, observed = _residual(prior, targets)
     prior = type(prior)(prior.mean, covariance, **task_layout(prior))
-    covariance = likelihood(prior, *params, **kwargs).lazy_covariance_matrix.evaluate_kernel()
+    if isinstance(prior, ExactNormal):
+        prior._exact = covariance  # its form has been chosen
+    covariance = as_written(likelihood(prior, *params, **kwargs))
+    is_correlated = any(noise_blocks(each) is not None for each in summands(covariance))
+    covariance = as_exact(covariance) if is_correlated else covariance.evaluate_kernel()
     batch = torch.broadcast_shapes(covariance.batch_shape, residual.shape[:-2])
     if batch != covariance.batch_shape:
         covariance = covariance.expand(*batch, *covariance.matrix_shape)
@@ -80,16 +81,19 @@ def training_problem(
     likelihood: Any, prior: MultivariateNormal, targets: Tensor, route: str, *params: Any, **kwargs: Any
 ) -> Problem:
     """With the structure of the kernel's expression, unless the ``route`` asked for needs matrices."""
-    lazy = prior.lazy_covariance_matrix
+    lazy, approximation = as_written(prior), getattr(prior, "approximation", None)
     # A grid with many gaps has only an estimated determinant, so it comes last where the rest can be exact.
     for grids in (True, False) if route not in ("dense", "projected") else ():
-        covariance = structured(lazy, prior.loc.dtype, grids)
+        covariance = structured(lazy, prior.loc.dtype, approximation, grids)
         if covariance is None:
             break
         found = _conditioned(likelihood, prior, covariance, targets, route, params, kwargs)
         inexact = isinstance(covariance, SelectedLinearOperator) and found.route.name == "pcg" != route
         if not (inexact and covariance.shape[-1] <= FACTORED_ROWS):
-            return found._replace(is_rewritten=True)
+            return found._replace(
+                is_rewritten=True,
+                approximation=approximation if approximation and approximation.errors else None,
+            )
     found = _conditioned(likelihood, prior, evaluated(lazy), targets, route, params, kwargs)
     if route == "auto" and found.route.name == "dense" and not holds_structure(found.covariance):
         warn_dense(found.covariance)
@@ -137,7 +141,7 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def _per_target(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
-        _, route, residual, _ = training_problem(
+        _, route, residual, *_ = training_problem(
             self.likelihood, function_dist, target, getattr(self.model, "route", "auto"), *params, **kwargs
         )
         seen = (~target.isnan()).flatten(-len(function_dist.event_shape))

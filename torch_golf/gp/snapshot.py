@@ -29,6 +29,20 @@ def _same(a: Any, b: Any) -> bool:
     return alike and (a.is_meta or torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all()))
 
 
+def _nothing() -> None:
+    return None
+
+
+class Cache:
+    """What a model keeps of its training data's factors.
+
+    A copy or a pickle of the model starts without it.
+    """
+
+    def __reduce__(self) -> Any:
+        return _nothing, ()
+
+
 class Snapshot:
     """By value, since GPyTorch sets parameters through ``.data``, which leaves no other trace."""
 
@@ -40,3 +54,15 @@ class Snapshot:
     def matches(self, model: torch.nn.Module) -> bool:
         now = list(_settings(model))
         return len(now) == len(self._values) and all(map(_same, now, self._values))
+
+    def is_extended_by(self, model: torch.nn.Module, rows: int) -> bool:
+        """Tell whether nothing has changed, but that its tensors of so many rows may have gained more."""
+
+        def kept(new: Any, old: Any) -> bool:
+            has_rows = (
+                all(isinstance(each, Tensor) and each.dim() for each in (new, old)) and len(old) == rows
+            )
+            return _same(new[:rows] if has_rows else new, old)
+
+        now = list(_settings(model))
+        return len(now) == len(self._values) and all(map(kept, now, self._values))

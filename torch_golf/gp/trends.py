@@ -19,7 +19,7 @@ from ..fields.routes.wrapping import WoodburyRoute, inner_root
 from ..operators.core.stock import product
 from ..operators.low_rank import PlusLowRankLinearOperator
 from ..runtime.random import normal
-from .posterior import Conditioned
+from .conditioned import Conditioned
 
 
 @dataclass(frozen=True)

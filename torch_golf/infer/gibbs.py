@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.infer import RandomWalkKernel
 from torch import Tensor
 
 from .kernel import SiteKernel, Values
@@ -23,6 +25,14 @@ class Conjugate:
     """
 
     conditional: Callable[..., Any]
+
+
+def _refresh(kernel: Any, start: Values) -> None:
+    """The energy and the gradient that a kernel keeps belong to the other sites' old values."""
+    if isinstance(kernel, RandomWalkKernel):
+        kernel._energy_last = kernel.potential_fn(start)
+    elif hasattr(kernel, "clear_cache"):
+        kernel.clear_cache()
 
 
 class Gibbs(SiteKernel):
@@ -60,6 +70,12 @@ class Gibbs(SiteKernel):
                 self._initial |= {
                     name: kernel.transforms[name].inv(kernel.initial_params[name]).detach() for name in names
                 }
+            if not (isinstance(kernel, SiteKernel | RandomWalkKernel) or hasattr(kernel, "clear_cache")):
+                warnings.warn(
+                    f"{type(kernel).__name__} has no clear_cache method. If it keeps an energy from one step "
+                    "to the next, its draws within Gibbs are wrong. Give it that method, even an empty one.",
+                    stacklevel=2,
+                )
             self._kernels[names] = (kernel, others)
 
     def sample(self, params: Values) -> Values:
@@ -72,12 +88,12 @@ class Gibbs(SiteKernel):
                 continue
             kernel, others = self._kernels[names]
             others.update({name: values[name] for name in others})
-            if hasattr(kernel, "clear_cache"):  # its energy and gradient belong to the old conditioning
-                kernel.clear_cache()
             maps = {
                 name: kernel.transforms.get(name, torch.distributions.identity_transform) for name in names
             }
-            moved = kernel.sample({name: maps[name](values[name]).detach() for name in sorted(names)})
+            start = {name: maps[name](values[name]).detach() for name in sorted(names)}
+            _refresh(kernel, start)
+            moved = kernel.sample(start)
             values |= {name: maps[name].inv(moved[name]).detach() for name in names}
         return values
 

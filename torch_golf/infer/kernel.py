@@ -8,10 +8,11 @@ from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDistribution
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Independent, constraints
 
 from ..runtime.random import seeded_global_stream
 
@@ -28,12 +29,25 @@ def sample_sites(trace: Any) -> dict[str, Any]:
     }
 
 
+def _is_inside(law: Any, value: Tensor, mask: Any) -> bool:
+    """Tell whether the entries that count lie in the law's support. A masked one may hold anything."""
+    counts = torch.as_tensor(True if mask is None else mask, device=value.device)
+    while isinstance(law, Independent | MaskedDistribution | ExpandedDistribution):
+        if isinstance(law, Independent):
+            counts = counts[(..., *[None] * law.reinterpreted_batch_ndims)]
+        elif isinstance(law, MaskedDistribution):
+            counts = counts & torch.as_tensor(law._mask, device=value.device)
+        law = law.base_dist
+    if constraints.is_dependent(law.support):
+        return True
+    # NaN marks a gap for our Gaussians, and is not outside their support.
+    has_gaps = value.isnan().flatten(-len(law.event_shape)).any(-1) if law.event_shape else value.isnan()
+    return bool((law.support.check(value) | has_gaps | ~counts).all())
+
+
 def site_density(site: Any) -> float:
     value, law = site["value"], site["fn"]
-    # NaN marks a gap for our Gaussians, and is not outside their support.
-    if not constraints.is_dependent(law.support) and not (
-        law.support.check(value).all() or value.isnan().any()
-    ):
+    if not _is_inside(law, value, site["mask"]):
         return -math.inf
     terms = law.log_prob(value) * site["scale"]
     return float(

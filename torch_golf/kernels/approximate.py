@@ -11,11 +11,10 @@ import torch
 from gpytorch.kernels import SpectralMixtureKernel
 from torch import Tensor
 
-from ..operators.modulated import ModulatedLinearOperator
 from ..statespace.modulated import Wave
-from .base import StructuredKernel, elapsed
+from .base import WaveKernel
 
-_ORDERS = range(2, 17, 2)
+_ORDERS, USUAL_ORDER = range(2, 17, 2), 10
 
 
 @cache
@@ -33,7 +32,13 @@ def _poles(order: int) -> tuple[np.ndarray, np.ndarray]:
     return poles, residues / residues.sum().real
 
 
-def _rbf_waves(times: Tensor, lengthscale: Tensor, order: int) -> list[Wave]:
+@cache
+def rbf_error(order: int) -> float:
+    (poles, residues), lags = _poles(order), np.linspace(0, 10, 2001)
+    return float(np.abs((np.exp(lags[:, None] * poles) @ residues).real - np.exp(-(lags**2) / 2)).max())
+
+
+def rbf_waves(times: Tensor, lengthscale: Tensor, order: int) -> list[Wave]:
     waves = []
     for pole, residue in zip(*(each.tolist() for each in _poles(order)), strict=True):
         angles, shift = pole.imag / lengthscale[..., None] * times, math.atan2(residue.imag, residue.real)
@@ -42,7 +47,16 @@ def _rbf_waves(times: Tensor, lengthscale: Tensor, order: int) -> list[Wave]:
     return waves
 
 
-class _Approximate(StructuredKernel):
+def spectral_mixture_waves(kernel: SpectralMixtureKernel, times: Tensor, order: int) -> list[Wave]:
+    parts = (kernel.mixture_weights, kernel.mixture_scales[..., 0, 0], kernel.mixture_means[..., 0, 0])
+    return [
+        wave._replace(derivatives=wave.derivatives * weight[..., None]).turning(times, 2 * math.pi * mean)
+        for weight, scale, mean in zip(*(each.double().unbind(-1) for each in parts), strict=True)
+        for wave in rbf_waves(times, 1 / (2 * math.pi * scale), order)
+    ]
+
+
+class _Approximate(WaveKernel):
     order: int
 
     def _check_order(self, order: int) -> None:
@@ -55,20 +69,7 @@ class _Approximate(StructuredKernel):
     @property
     def approximation_error(self) -> float:
         """The largest difference from the exact kernel, as a share of its variance."""
-        (poles, residues), lags = _poles(self.order), np.linspace(0, 10, 2001)
-        return float(np.abs((np.exp(lags[:, None] * poles) @ residues).real - np.exp(-(lags**2) / 2)).max())
-
-    def waves(self, times: Tensor) -> list[Wave]:
-        """Give the damped waves whose sum is the kernel, at ``[..., n]`` times."""
-        raise NotImplementedError
-
-    def _operator(self, x: Tensor) -> ModulatedLinearOperator:
-        if x.shape[-1] != 1:
-            raise ValueError(f"{type(self).__name__} takes one input dimension. Choose one with active_dims.")
-        times = elapsed(x[..., 0])
-        return ModulatedLinearOperator.of(
-            times, self.waves(times), x.dtype if x.is_floating_point() else self.dtype
-        )
+        return rbf_error(self.order)
 
 
 class StateSpaceRBFKernel(_Approximate):
@@ -76,25 +77,20 @@ class StateSpaceRBFKernel(_Approximate):
 
     has_lengthscale = True
 
-    def __init__(self, order: int = 10, **kwargs: Any) -> None:
+    def __init__(self, order: int = USUAL_ORDER, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._check_order(order)
 
     def waves(self, times: Tensor) -> list[Wave]:
-        return _rbf_waves(times, self.lengthscale[..., 0, 0].double(), self.order)
+        return rbf_waves(times, self.lengthscale[..., 0, 0].double(), self.order)
 
 
 class StateSpaceSpectralMixtureKernel(_Approximate, SpectralMixtureKernel):
     """`gpytorch.kernels.SpectralMixtureKernel` on one dimension; see `StateSpaceRBFKernel`."""
 
-    def __init__(self, num_mixtures: int, order: int = 10, **kwargs: Any) -> None:
+    def __init__(self, num_mixtures: int, order: int = USUAL_ORDER, **kwargs: Any) -> None:
         super().__init__(num_mixtures=num_mixtures, **kwargs)
         self._check_order(order)
 
     def waves(self, times: Tensor) -> list[Wave]:
-        parts = (self.mixture_weights, self.mixture_scales[..., 0, 0], self.mixture_means[..., 0, 0])
-        return [
-            wave._replace(derivatives=wave.derivatives * weight[..., None]).turning(times, 2 * math.pi * mean)
-            for weight, scale, mean in zip(*(each.double().unbind(-1) for each in parts), strict=True)
-            for wave in _rbf_waves(times, 1 / (2 * math.pi * scale), self.order)
-        ]
+        return spectral_mixture_waves(self, times, self.order)

@@ -10,7 +10,9 @@ from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..operators.modulated import ModulatedLinearOperator
 from ..runtime.tracking import exactly_joined, interchangeable
+from ..statespace.modulated import Wave
 
 
 class Learned:
@@ -71,3 +73,19 @@ class StructuredKernel(Kernel):
             x1, x2 = (x.mT[..., None] for x in (x1, x2))
         operator = between(x1, x2, self._operator, self.num_outputs_per_input(x1, x2))
         return operator.diagonal().contiguous() if diag else operator
+
+
+class WaveKernel(StructuredKernel):
+    """A kernel on one input dimension that is a sum of damped waves."""
+
+    def waves(self, times: Tensor) -> list[Wave]:
+        """Give the waves at ``[..., n]`` times."""
+        raise NotImplementedError
+
+    def _operator(self, x: Tensor) -> ModulatedLinearOperator:
+        if x.shape[-1] != 1:
+            raise ValueError(f"{type(self).__name__} takes one input dimension. Choose one with active_dims.")
+        times = elapsed(x[..., 0])
+        return ModulatedLinearOperator.of(
+            times, self.waves(times), x.dtype if x.is_floating_point() else self.dtype
+        )

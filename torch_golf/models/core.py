@@ -95,13 +95,20 @@ class ModelCore(Tagged, ABC):
         other._set_data(data)
         return other
 
-    def _checked(self, values: Array, inputs: Array | None, outputs: Outputs, extras: dict[str, Any]) -> Data:
+    def _checked(
+        self,
+        values: Array,
+        inputs: Array | None,
+        outputs: Outputs,
+        extras: dict[str, Any],
+        attached: bool = False,
+    ) -> Data:
         unknown = set(extras) - set(self._extras())
         if unknown:
             raise TypeError(
                 f"{type(self).__name__}.fit does not take {sorted(unknown)}; it takes {list(self._extras())}."
             )
-        return Data.checked(values, inputs, outputs, **extras)
+        return Data.checked(values, inputs, outputs, attached, **extras)
 
     def _adopt(self, data: Data) -> None:
         """Forget any earlier fit, and measure the units of this data."""

@@ -18,8 +18,11 @@ from ..saving.records import Record
 Array = Tensor | ArrayLike
 
 
-def as_tensor(values: Array, name: str, like: Tensor | None = None) -> Tensor:
-    """A float64 copy, on the device of ``like``."""
+def as_tensor(values: Array, name: str, like: Tensor | None = None, attached: bool = False) -> Tensor:
+    """A float64 copy, on the device of ``like``.
+
+    Gradients reach the original only if it stays ``attached``.
+    """
     if not isinstance(values, Tensor):
         array = np.asanyarray(values)
         if array.dtype.kind not in "fiub":
@@ -30,14 +33,16 @@ def as_tensor(values: Array, name: str, like: Tensor | None = None) -> Tensor:
     elif values.is_complex():
         raise TypeError(f"{name} must hold real numbers; fill the real and imaginary parts separately.")
     values = values.clone() if values.is_inference() else values
-    values = values.detach().to(values.device if like is None else like.device)
+    values = (values if attached else values.detach()).to(values.device if like is None else like.device)
     with needing_float64(values.device):
         return values.double()
 
 
-def as_coordinates(values: Array, name: str, size: int | None, like: Tensor) -> Tensor:
+def as_coordinates(
+    values: Array, name: str, size: int | None, like: Tensor, attached: bool = False
+) -> Tensor:
     """``[size, dims]``."""
-    points = as_tensor(values, name, like)
+    points = as_tensor(values, name, like, attached)
     if points.dim() not in (1, 2) or points.numel() == 0 or size not in (None, len(points)):
         count = "n" if size is None else size
         raise ValueError(f"{name} must have shape [{count}] or [{count}, dims]; got {list(points.shape)}.")
@@ -50,7 +55,8 @@ def spacing(points: Tensor) -> Tensor:
     """``[dims]`` typical distances between neighbouring points; 1 where all coincide."""
     steps = []
     for column in points.T:
-        gaps = column.unique().diff()
+        gaps = column.sort().values.diff()
+        gaps = gaps[gaps > 0]
         if len(gaps) == 0:
             steps.append(column.new_ones(()))
         else:
@@ -89,7 +95,7 @@ class Units(NamedTuple):
             location = torch.where(count > 0, totals / count, location)
         if scaling == "none":
             return cls(location, values.new_ones(()))
-        squares = torch.stack([(block - location).square().nansum(0) for block in blocks]).sum(0)
+        squares = torch.stack([(block - location).nan_to_num(0.0).square().sum(0) for block in blocks]).sum(0)
         if scaling == "each":
             scale, rounding = (squares / count).sqrt(), 1e-14 * location.abs()
         else:
@@ -111,9 +117,11 @@ class Data(Record, tag="data"):
     dtype: torch.dtype = torch.float64  # of the results
 
     @classmethod
-    def checked(cls, values: Any, inputs: Any = None, outputs: Any = None, **extras: Any) -> Data:
+    def checked(
+        cls, values: Any, inputs: Any = None, outputs: Any = None, attached: bool = False, **extras: Any
+    ) -> Data:
         dtype = values.dtype if isinstance(values, Tensor) and values.is_floating_point() else torch.float64
-        values = as_tensor(values, "The data")
+        values = as_tensor(values, "The data", None, attached)
         if values.dim() < 2:
             raise ValueError(
                 f"The data must be inputs by outputs, such as [n, 1]; got shape {list(values.shape)}."
@@ -125,7 +133,7 @@ class Data(Record, tag="data"):
         if values.isnan().all():
             raise ValueError("The data has no observed value, so there is nothing to learn from.")
         inputs = as_coordinates(
-            torch.arange(len(values)) if inputs is None else inputs, "inputs", len(values), values
+            torch.arange(len(values)) if inputs is None else inputs, "inputs", len(values), values, attached
         )
         sizes = values.shape[1:]
         if outputs is None:
@@ -137,11 +145,13 @@ class Data(Record, tag="data"):
                 f"outputs must list coordinates, or None, for each of the {len(sizes)} output axes."
             )
         axes = tuple(
-            None if axis is None else as_coordinates(axis, "outputs", size, values)
+            None if axis is None else as_coordinates(axis, "outputs", size, values, attached)
             for axis, size in zip(outputs, sizes, strict=True)
         )
         tensors = {
-            name: as_tensor(value, name, values) for name, value in extras.items() if value is not None
+            name: as_tensor(value, name, values, attached)
+            for name, value in extras.items()
+            if value is not None
         }
         return cls(values, inputs, axes, tensors, dtype)
 

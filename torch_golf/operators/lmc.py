@@ -25,7 +25,7 @@ from ..runtime.higher_derivatives import lazily
 from ..runtime.random import normal
 from .core import NoisyOperator, as_latents, condition
 from .core.stock import evaluate, product
-from .modulated import last_variances
+from .modulated import ModulatedLinearOperator, last_variances
 from .state_space import StateSpaceLinearOperator
 
 
@@ -157,8 +157,9 @@ def as_mixture(covariance: LinearOperator) -> LinearOperator:
     """Recognises GPyTorch's own multitask covariances when they are built on a state-space kernel."""
     if isinstance(covariance, BlockInterleavedLinearOperator):  # independent outputs
         latents = covariance.base_linear_op.evaluate_kernel()
-        if isinstance(latents, StateSpaceLinearOperator):
-            return LMCLinearOperator(torch.eye(latents.shape[-3]).to(latents.rates), latents)
+        if isinstance(latents, StateSpaceLinearOperator | ModulatedLinearOperator):
+            eye = torch.eye(latents.shape[-3], dtype=latents.dtype, device=latents.device)
+            return LMCLinearOperator(eye, latents)
     elif isinstance(covariance, KroneckerProductLinearOperator) and len(covariance.linear_ops) == 2:
         rows, tasks = covariance.linear_ops
         if isinstance(rows, StateSpaceLinearOperator):
@@ -172,6 +173,6 @@ def scale_latents(latents: LinearOperator, scales: Tensor) -> LinearOperator:
     scales = scales[..., None, None]
     if isinstance(latents, RootLinearOperator):
         return type(latents)(latents.root.to_dense() * scales.sqrt())
-    if isinstance(latents, StateSpaceLinearOperator):
+    if isinstance(latents, StateSpaceLinearOperator | ModulatedLinearOperator):
         return latents.mul(scales)
     return to_linear_operator(latents.to_dense() * scales)

@@ -26,6 +26,17 @@ class PlusLowRankLinearOperator(NoisyOperator):
     def route_through(self, observed: Tensor | None, route: str) -> Route | None:
         return WoodburyRoute(condition(self.base, observed, route), self.low_rank.double(), self.dtype)
 
+    def route_with_blocks(self, blocks: Tensor, observed: Tensor | None) -> Route | None:
+        inner = self.base.route_with_blocks(blocks, observed)
+        return inner and WoodburyRoute(inner, self.low_rank.double(), self.dtype)
+
+    def variance_in_gaps(self, route: Route) -> Tensor | None:
+        if not isinstance(route, WoodburyRoute) or (rest := self.base.variance_in_gaps(route.inner)) is None:
+            return None
+        solved, factor = route.solved_root
+        left = route.root - self.base.matmul(solved)
+        return rest + torch.linalg.solve_triangular(factor, left.mT, upper=False).square().sum(-2).to(rest)
+
     def _product(self, columns: Tensor) -> Tensor:
         added = self.low_rank @ (self.low_rank.mT @ columns.to(self.low_rank.dtype))
         return self.base.matmul(columns) + added.to(columns.dtype)

@@ -9,24 +9,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..fields.latents import ModulatedLatents
 from ..fields.routes import Route
 from ..fields.routes.base import through_rows
 from ..fields.routes.modulated import ModulatedField, ModulatedRoute
-from ..runtime.higher_derivatives import lazily
-from ..runtime.random import normal
-from ..statespace.modulated import Modulated, Wave, blocked
+from ..runtime.tracking import interchangeable, is_readable, is_tracked
+from ..statespace.modulated import Modulated, Wave
+from ..statespace.modulated.factor import draws, product
 from .core import NoisyOperator
-
-_JITTER = 1e-10  # of the variance, so that a noise-free draw has a Cholesky factor
 
 
 def last_variances(field: ModulatedField, route: Route, noise: Tensor) -> Tensor:
     """See `FieldOperator.variance_beyond`."""
     n, extra = len(noise), (0, len(field.noise) - len(noise))
     seen = torch.ones_like(noise, dtype=torch.bool) if route.observed is None else route.observed
-    return ModulatedRoute(ModulatedField(field.covariance, pad(noise, extra)), pad(seen, extra)).variance()[
-        n:
-    ]
+    noisy = ModulatedField(field.covariance, field.noise + pad(noise, extra))
+    return ModulatedRoute(noisy, pad(seen, extra)).variance_in_gaps()[n:]
 
 
 class ModulatedLinearOperator(NoisyOperator):
@@ -49,6 +47,11 @@ class ModulatedLinearOperator(NoisyOperator):
         covariance = Modulated.of([each.double() for each in self._args[1:]])
         return ModulatedField(covariance, self.noise.expand(self.shape[-1]))
 
+    def as_series(self) -> ModulatedLatents | None:
+        if is_tracked(self.noise) or (is_readable(self.noise) and bool(self.noise.any())):
+            return None
+        return ModulatedLatents([each.as_field().covariance for each in self._each()], self.dtype)
+
     def variance_beyond(self, route: Route, noise: Tensor) -> Tensor | None:
         return last_variances(self.as_field(), route, noise)
 
@@ -62,12 +65,8 @@ class ModulatedLinearOperator(NoisyOperator):
             )
         covariance = self.as_field().covariance
 
-        def multiply(rows: Tensor) -> Tensor:
-            leaves = [covariance.timeline.sort(rows.T.double()), *covariance.in_order().tensors]
-            product = lazily(lambda sides, *rest: [blocked.matmul(Modulated.of(rest), sides)], leaves)
-            return covariance.timeline.unsort(product).T
-
-        return through_rows(multiply, columns).to(columns.dtype) + self.noise[:, None] * columns
+        found = through_rows(lambda rows: product(covariance, rows.T).T, columns)
+        return found.to(columns.dtype) + self.noise[:, None] * columns
 
     def to_dense(self) -> Tensor:
         whole = self._over_batch([each.as_field().covariance.dense() for each in self._each()])
@@ -100,11 +99,9 @@ class ModulatedLinearOperator(NoisyOperator):
         if self._batch:
             return self._over_batch([each.sample(count, generator) for each in self._each()]).movedim(-2, 0)
         field = self.as_field()
-        timeline, diagonal = field.covariance.timeline, field.covariance.diagonal()
-        noise = timeline.sort((field.noise + _JITTER * (diagonal + 1e-6 * diagonal.mean()))[:, None])[:, 0]
-        white, seen = normal((len(noise), count), noise, generator), torch.ones_like(noise, dtype=torch.bool)
-        draws = lazily(
-            lambda added, *rest: [blocked.BlockFactor(Modulated.of(rest), added, seen).colour(white)],
-            [noise, *field.covariance.in_order().tensors],
-        )
-        return timeline.unsort(draws).T.to(self.dtype)
+        return draws(field.covariance, field.noise, count, generator).T.to(self.dtype)
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, ModulatedLinearOperator) and interchangeable(self._args[1], other._args[1]):
+            return type(self)(self.noise + other.noise, *self._args[1:], *other._args[2:])
+        return super().__add__(other)

@@ -87,7 +87,6 @@ class NeighbourLinearOperator(NoisyOperator):
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Large draws are made in sequence, unless they must carry a gradient."""
         if len(self.inputs) <= QUIETLY_DENSE or (torch.is_grad_enabled() and self.requires_grad):
-            self._choose_root_method()
             return super().sample(count, generator)
         field = self._with_noise(_JITTER * torch.finfo(self.dtype).eps * self._diagonal()).as_field()
         sets = field.in_sequence(torch.ones_like(self.noise, dtype=torch.bool))

@@ -8,42 +8,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..fields.routes import Route
-from ..fields.routes.base import spread
-from ..fields.routes.wrapping import SelectedRoute
-from .core import StructuredOperator, condition, noise_diagonal
-from .core.submatrix import Constant, SubmatrixLinearOperator
-
-
-class SelectedLinearOperator(SubmatrixLinearOperator):
-    """Distinct ``rows`` of a covariance, in any order, and the same columns."""
-
-    def __init__(self, base: LinearOperator, rows: Tensor | Constant) -> None:
-        StructuredOperator.__init__(self, (base, 2), rows=Constant.of(rows))
-        self.base = base
-        self.rows = self.columns = Constant.of(rows).tensor.to(base.device)
-
-    def route_through(self, observed: Tensor | None, route: str) -> Route | None:
-        seen = torch.ones_like(self.rows, dtype=torch.bool) if observed is None else observed
-        whole = seen.new_zeros(*seen.shape[:-1], self.base.shape[-1]).index_copy(-1, self.rows, seen)
-        return SelectedRoute(condition(self.base, whole, route), self.rows, self.base.shape[-1], observed)
-
-    def _transpose_nonbatch(self) -> Any:
-        return self
-
-    def add_diagonal(self, diag: Tensor) -> Any:
-        if diag.dim() and diag.shape[-1] > 1:
-            diag = spread(diag[..., None], self.rows, self.base.shape[-1])[..., 0]
-        return type(self)(self.base.add_diagonal(diag), **self._kwargs)
-
-    def __add__(self, other: Any) -> Any:
-        diagonal = noise_diagonal(other)
-        return super().__add__(other) if diagonal is None else self.add_diagonal(diagonal)
-
-    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        if isinstance(self.base, StructuredOperator):
-            return self.base.sample(count, generator).index_select(-1, self.rows)
-        return super().sample(count, generator)
+from .core import StructuredOperator
+from .core.submatrix import Constant, SelectedLinearOperator
 
 
 class ObservedLinearOperator(SelectedLinearOperator):

@@ -88,6 +88,9 @@ class StateSpaceLinearOperator(NoisyOperator):
     def own_latents(self) -> StateSpace | None:
         return self.process() if self.noise is None else None
 
+    def as_series(self) -> StateSpace | None:
+        return self.own_latents()
+
     def _product(self, columns: Tensor) -> Tensor:
         product = from_series(self.process().matmul(to_series(columns)), self._batch)
         return product if self.noise is None else torch.addcmul(product, self.noise[..., None], columns)

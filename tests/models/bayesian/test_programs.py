@@ -169,3 +169,44 @@ def test_a_sparse_mixing_is_a_discrete_site():
     for mask, possible in ((sites["mask"], True), (torch.tensor([[1.0, 1], [0, 0]]), False)):
         trace = poutine.trace(poutine.condition(program, sites | {"mask": mask})).get_trace()
         assert trace.log_prob_sum().isfinite() == possible
+
+
+def slope_of(make_program):
+    """Give the slope of its log density in a number that it depends on, by autograd and by differences."""
+    with torch.no_grad():
+        trace = poutine.trace(make_program(torch.tensor(1.0))).get_trace()
+    sites = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
+
+    def density(number):
+        return poutine.trace(poutine.condition(make_program(number), sites)).get_trace().log_prob_sum()
+
+    number = torch.tensor(1.0, requires_grad=True)
+    expected = (density(torch.tensor(1 + 1e-6)) - density(torch.tensor(1 - 1e-6))) / 2e-6
+    return torch.autograd.grad(density(number), number)[0], expected
+
+
+@pytest.mark.parametrize(
+    ("name", "moved"),
+    [
+        *((name, "inputs") for name in [*NAMES, "LMC on a line"]),
+        *((name, "values") for name in ["BayesianGOLF", "BCKL", "LMC", "LMC on a line"]),
+        *((name, "outputs") for name in ["BayesianGOLF", "BCKL", "CoxProcess"]),
+    ],
+)
+def test_gradients_reach_a_programs_data(name, moved):
+    model, (values, *sites) = case(name.split()[0])
+    given = {"values": values, "inputs": sites[0] if name == "LMC" else torch.rand(4).cumsum(0)}
+    given |= {} if "LMC" in name else {"outputs": torch.rand(3).cumsum(0)}
+    direction = 0.05 * torch.randn(given[moved].shape)
+    found, expected = slope_of(lambda x: model.program(**given | {moved: given[moved] + x * direction}))
+    assert expected.abs() > 1e-4
+    close(found, expected, 1e-4)
+
+
+def test_bckl_can_be_drawn_from_and_start_a_guide():
+    program = tg.BCKL(rank=1, components=1).program(case("BCKL")[1][0])
+    assert all(poutine.trace(program).get_trace().log_prob_sum().isfinite() for _ in range(20))
+    pyro.clear_param_store()
+    svi = SVI(program, pyro.infer.autoguide.AutoDelta(program), pyro.optim.Adam({"lr": 0.05}), Trace_ELBO())
+    losses = [svi.step() for _ in range(15)]
+    assert losses[-1] < losses[0] < 1e5

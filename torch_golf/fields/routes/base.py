@@ -100,6 +100,13 @@ class Route:
         """
         return None
 
+    def variance_in_gaps(self) -> Tensor | None:
+        """Give the ``[..., N]`` variances of the gaps given the rest, if there is a fast way.
+
+        They include the gaps' own noise. The other entries mean nothing.
+        """
+        return None
+
     def use_probes(self, generator: torch.Generator) -> None:
         """Estimate from these random numbers. The caller reports `standard_error`, so nothing warns."""
         self._probes = generator

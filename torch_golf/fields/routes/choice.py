@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ...statespace import StateSpace
 from ...statespace.form import state_size
-from ..latents import MatrixLatents
+from ..latents import MatrixLatents, ModulatedLatents
 from ..mixed import MixedField, SeriesField
 from ..observations import Observations
 from ..orthogonal import OrthogonalField
@@ -54,7 +54,7 @@ def _direct_cost(field: OrthogonalField, unknowns: int) -> float:
         return 0.0
     if unknowns * cells > DIRECT_CELLS or unknowns > FACTORED_ROWS:
         return math.inf
-    per_cell = 30 if isinstance(field.latents, StateSpace) else 30 + field.rows / 4
+    per_cell = 30 + field.rows / 4 * isinstance(field.latents, MatrixLatents)
     return per_cell * unknowns * cells + unknowns**3 / 30
 
 
@@ -67,6 +67,12 @@ def _completing_options(field: OrthogonalField, given: Observations, determinant
     # Its variances need some dozens of draws, each of some dozens of iterations.
     cost = _ESTIMATE if determinant else 1e9 + 1e4 * field.rows * field.outputs
     yield Option("pcg", cost, lambda: IterativeCompletingRoute(field, given, "pcg"))
+
+
+def _cell_by_cell(field: MixedField, given: Observations) -> Route:
+    cells = ModulatedField.of(field)
+    assert cells is not None
+    return ModulatedRoute(cells, given.observed)
 
 
 def _mixed_options(
@@ -83,6 +89,9 @@ def _mixed_options(
     if isinstance(latents, StateSpace) and latents.timeline.inputs.shape[1] == 1:
         cost = joint_cost(series * (state_size(latents.form) + white), seen)
         yield Option("joint", cost, lambda: JointRoute(mixed(), given.observed))
+    elif isinstance(latents, ModulatedLatents) and series == latents.series and not white:
+        cost = cells * (100 + sum(each.size for each in latents.covariances) ** 2)
+        yield Option("kalman", cost, lambda: _cell_by_cell(mixed(), given))
     elif isinstance(latents, MatrixLatents) and series == latents.series and not white:
         cost = 2 * _cubic(series * latents.matrix.shape[-1])
         yield Option("projected", cost, lambda: ProjectedRoute(mixed(), given.observed))
@@ -113,7 +122,7 @@ def _field_options(
 
 def _matrix_options(matrix: Matrix, given: Observations, iterative: bool, asked: bool) -> Iterator[Option]:
     def conjugate_gradients() -> Route:
-        small = not asked and matrix.shape[-1] <= EXACT_LOGDET_ROWS
+        small = not asked and matrix.shape[-1] - given.missing <= EXACT_LOGDET_ROWS
         return IterativeRoute(matrix, given.observed, DenseRoute(matrix, given.observed) if small else None)
 
     yield Option("dense", 2 * _ESTIMATE, lambda: DenseRoute(matrix, given.observed))

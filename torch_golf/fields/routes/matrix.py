@@ -18,7 +18,10 @@ _SOLVE_TOLERANCE = 1e-11  # relative
 
 
 class Matrix(Protocol):
-    """A ``[..., N, N]`` covariance, such as a `LinearOperator`. It may offer ``preconditioner(observed)``."""
+    """A ``[..., N, N]`` covariance, such as a `LinearOperator`.
+
+    It may offer ``preconditioner(observed)``, and ``among_rows(rows)`` for a dense block.
+    """
 
     @property
     def shape(self) -> torch.Size: ...
@@ -47,6 +50,9 @@ class DenseRoute(Route):
 
     @cached_property
     def _root(self) -> Tensor:
+        among = getattr(self.matrix, "among_rows", None)
+        if self._kept is not None and among is not None and 2 * len(self._kept) < self.matrix.shape[-1]:
+            return psd_safe_cholesky(among(self._kept)) if len(self._kept) else among(self._kept)
         matrix = self.matrix.to_dense()
         if self._kept is not None:
             matrix = matrix[..., self._kept[:, None], self._kept]

@@ -69,6 +69,9 @@ class JointRoute(ImplicitRoute, _NoisyMixture):
     def logdet(self) -> Tensor:
         return self.filter.logdet()
 
+    def variance_in_gaps(self) -> Tensor:
+        return (self.filter.variance(self.field.mixing, with_white=True) + self.field.noise).flatten()
+
     def variance_under(self, longer: MixedField) -> Tensor:
         """``[new, p]`` noise-free posterior variances at the further inputs of a ``longer`` field."""
         n, extra = self.field.rows, (0, 0, 0, longer.rows - self.field.rows)

@@ -26,7 +26,7 @@ class SeriesRoute(Route):
     def __init__(self, field: SeriesField, observed: Tensor | None) -> None:
         super().__init__(observed)
         self.latents, self.noise, self._batch = field.latents, field.noise, field.batch
-        self.name = series_route_name(field)
+        self.name, self._own_noise = series_route_name(field), field.noise
         if observed is not None:
             seen = to_series(observed.expand(*field.batch, -1)[..., None])[0]
             self.noise = torch.where(seen, field.noise, math.inf)
@@ -47,6 +47,9 @@ class SeriesRoute(Route):
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         quad, logdet = self.latents.quad_logdet(unless_nan(self._series(columns)), self.noise)
         return quad.T.reshape(*self._batch, -1), unless_nan(logdet[0]).view(self._batch)
+
+    def variance_in_gaps(self) -> Tensor:
+        return (self.factor.variance() + self._own_noise).T.reshape(*self._batch, -1)
 
     def variance_beyond(self, latents: Latents) -> Tensor | None:
         if type(latents) is not type(self.latents):

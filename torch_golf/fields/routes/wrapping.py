@@ -7,8 +7,10 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...runtime.higher_derivatives import with_higher_derivatives
+from ...runtime.tracking import is_tracked
 from ..latents import Latents
 from .base import Route, spread
 
@@ -72,6 +74,46 @@ class SelectedRoute(Wrapping):
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         return self.inner.quad_logdet(spread(columns, self.rows, self.size))
 
+    def variance_in_gaps(self) -> Tensor | None:
+        found = self.inner.variance_in_gaps()
+        return None if found is None else found.index_select(-1, self.rows)
+
+
+class SchurRoute(Wrapping):
+    """For ``scale`` times the covariance of a joint law's last rows, given its first.
+
+    That covariance's inverse is the last block of the joint inverse, and its determinant is the joint one
+    over that of the first rows, whose logarithm is ``known``.
+
+    Attributes:
+        inner: through the joint law in float64, with the batch flattened.
+        scale, known: with the batch's shape.
+    """
+
+    def __init__(self, inner: Route, observed: Tensor, first: int, scale: Tensor, known: Tensor) -> None:
+        super().__init__(inner, observed)
+        self.first, self.scale = first, scale
+        self._logdet_change = observed.sum(-1) * scale.double().log() - known
+
+    def _joint(self, columns: Tensor) -> Tensor:
+        columns = pad(columns.double(), (0, 0, self.first, 0))
+        return columns.flatten(0, -3) if self.scale.dim() else columns
+
+    def solve(self, columns: Tensor) -> Tensor:
+        solved = self.inner.solve(self._joint(columns))[..., self.first :, :]
+        return solved.reshape(columns.shape).to(columns.dtype) / self.scale[..., None, None]
+
+    def logdet(self) -> Tensor:
+        return (self.inner.logdet().reshape(self.scale.shape) + self._logdet_change).to(self.scale.dtype)
+
+    def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        (quad, logdet), batch = self.inner.quad_logdet(self._joint(columns)), self.scale.shape
+        quad, logdet = (
+            quad.reshape(*batch, -1) / self.scale[..., None],
+            logdet.reshape(batch) + self._logdet_change,
+        )
+        return quad.to(columns.dtype), logdet.to(self.scale.dtype)
+
 
 class TwiceDifferentiableRoute(Wrapping):
     """Takes higher derivatives from ``plain_route(*leaves)``, another route through the same covariance."""
@@ -99,6 +141,10 @@ class TwiceDifferentiableRoute(Wrapping):
             [columns, *self._leaves],
         )
         return quad, logdet
+
+    def variance_in_gaps(self) -> Tensor | None:
+        route = self._plain_route(*self._leaves) if is_tracked(*self._leaves) else self.inner
+        return route.variance_in_gaps()
 
     def variance_beyond(self, latents: Latents) -> Tensor | None:
         return self.inner.variance_beyond(latents)

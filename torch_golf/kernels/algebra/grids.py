@@ -12,10 +12,11 @@ from torch import Tensor
 from ...linalg.eigen import safe_eigh
 from ...linalg.kronecker import kron
 from ...operators import OrthogonalMixingLinearOperator, StateSpaceLinearOperator
+from ...operators.core.submatrix import SelectedLinearOperator
 from ...operators.lmc import scale_latents
-from ...operators.observed import SelectedLinearOperator
 from .composing import OnColumns
-from .terms import Reader, is_a, is_plain
+from .reader import Reader, is_a
+from .tables import is_plain
 
 _SERIES = range(17, 3001)  # fewer fit in one filter's state, and more make the eigenvectors too slow
 _LEAST_FULL = 0.5

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import InverseGamma, TorchDistribution
+from scipy.special import gammainccinv
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -72,6 +73,31 @@ class Flat(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         return (-value.log() if self.log else 0 * value) + 0 * self.start
+
+
+class VagueInverseGamma(InverseGamma):
+    """An inverse gamma law whose draws are conditioned to lie below a ``ceiling``. Its density is unchanged.
+
+    With a shape near zero, half of its mass lies beyond the largest floating-point number.
+    """
+
+    has_rsample = False
+
+    def __init__(self, concentration: Tensor, rate: Tensor, ceiling: Tensor) -> None:
+        super().__init__(concentration, rate)
+        self.ceiling = ceiling
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> VagueInverseGamma:
+        return VagueInverseGamma(
+            self.concentration.expand(batch_shape), self.rate.expand(batch_shape), self.ceiling
+        )
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        below = torch.special.gammaincc(self.concentration, self.rate / self.ceiling)
+        share = below * (1 - uniform(self._extended_shape(sample_shape), below, None))
+        gammas = gammainccinv(self.concentration.cpu().numpy(), share.cpu().numpy())
+        return self.rate / torch.as_tensor(gammas).to(self.rate)
 
 
 class ReciprocalUniform(TorchDistribution):

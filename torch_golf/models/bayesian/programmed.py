@@ -153,11 +153,19 @@ class ProgrammedModel(Model):
             updates = [each.instead or each for each in updates if each.fields_only or each.instead]
         run_sweep(updates, state, generator, warming)
 
-    def _bound(self, values: Any, inputs: Any, outputs: Any, priors: Any, extras: dict[str, Any]) -> Self:
+    def _bound(
+        self,
+        values: Any,
+        inputs: Any,
+        outputs: Any,
+        priors: Any,
+        extras: dict[str, Any],
+        attached: bool = False,
+    ) -> Self:
         """A copy that has the data, and is not fitted."""
         bound = copy.copy(self)
         bound._priors = dict(priors or {})
-        bound._adopt(self._checked(values, inputs, outputs, extras))
+        bound._adopt(self._checked(values, inputs, outputs, extras, attached))
         bound._sites  # noqa: B018 (raises if a prior does not fit)
         return bound
 
@@ -174,11 +182,12 @@ class ProgrammedModel(Model):
 
         The data is the observed site ``"values"``. The noise-free field is the deterministic site
         ``"signal"``, and is also returned. The program's ``priors`` lists the parameters.
+        Gradients reach the values and the coordinates, also by way of the priors that scale with them.
 
         Args:
             priors: distributions to use instead of the defaults, by the name of the site.
         """
-        return Program(self._bound(values, inputs, outputs, priors, extras))
+        return Program(self._bound(values, inputs, outputs, priors, extras, attached=True))
 
     def sampler(
         self,

@@ -1,8 +1,8 @@
 """The `LinearOperator` plumbing that our operators share."""
 
 from .conditioning import QUIETLY_DENSE, as_latents, condition, warn_dense
-from .noisy import NoisyOperator, noise_diagonal
-from .submatrix import StructuredOperator
+from .noisy import NoisyOperator
+from .submatrix import StructuredOperator, noise_diagonal
 
 __all__ = [
     "QUIETLY_DENSE",

@@ -35,7 +35,7 @@ class RoutedOperator(FieldOperator):
             for part, dims in zip(parts, self._event_dims, strict=True)
         ]
         return [
-            part if part.shape == shape else part.expand(*shape)
+            part if part.shape == shape else part.expand(*map(int, shape))
             for part, shape in zip(parts, shapes, strict=True)
         ]
 
@@ -129,6 +129,7 @@ class RoutedOperator(FieldOperator):
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Make ``[count, ..., N]`` reparameterised zero-mean Gaussian draws with this covariance."""
+        warn_dense(self)
         root = self.cholesky().to_dense()
         return (root @ normal((*root.shape[:-1], count), root, generator)).movedim(-1, 0)
 

@@ -19,7 +19,7 @@ from ...fields.orthogonal import OrthogonalField
 from ...fields.routes import Field, Route, choose_route
 from ...fields.routes.choice import FACTORED_ROWS
 from ...fields.routes.matrix import DenseRoute
-from ...fields.routes.modulated import ModulatedField, ModulatedRoute
+from ...fields.routes.modulated import CorrelatedNoiseRoute, ModulatedField, ModulatedRoute
 from ...fields.routes.wrapping import TwiceDifferentiableRoute
 from ...runtime.devices import rounds_float32_products
 from ...runtime.tracking import is_readable, is_recording, is_transforming
@@ -49,6 +49,28 @@ class FieldOperator(LinearOperator):
         """If it only adds something to another operator, give a route that is built on that one's."""
         return None
 
+    def as_series(self) -> Latents | None:
+        """Give a noise-free batch of single-output operators as processes, with the batch flattened."""
+        return None
+
+    def route_with_blocks(self, blocks: Tensor, observed: Tensor | None) -> Route | None:
+        """Give a linear route through it plus ``[..., groups or 1, p, p]`` blocks on the diagonal, if any."""
+        if self.batch_shape:
+            masks = _each_mask(observed, self.shape)
+            own = blocks.expand(*self.batch_shape, -1, -1, -1).flatten(0, -4)
+            routes = [a.route_with_blocks(b, c) for a, b, c in zip(self._each(), own, masks, strict=True)]
+            return None if None in routes else EachOf(self.batch_shape, observed, routes)
+        field = _cell_by_cell(self.add_jitter(0.0))
+        return field and CorrelatedNoiseRoute.of(field, observed, blocks)
+
+    def variance_in_gaps(self, route: Route) -> Tensor | None:
+        """See `Route.variance_in_gaps`, for a route through this operator."""
+        return route.variance_in_gaps()
+
+    def among_rows(self, rows: Tensor) -> Tensor:
+        """Give the dense block at these rows and columns."""
+        return self[..., rows[:, None], rows] if len(rows) else self.diagonal()[..., None, :0][..., :0, :]
+
     def variance_beyond(self, route: Route, noise: Tensor) -> Tensor | None:
         """Give the posterior variances of a noise-free covariance's last rows, if there is a fast way.
 
@@ -58,6 +80,10 @@ class FieldOperator(LinearOperator):
         latents = self.own_latents()
         return None if latents is None else route.variance_beyond(latents)
 
+    def expand(self, *sizes: Any) -> Any:
+        """As the stock method, which refuses sizes that ``torch.jit.trace`` has turned into tensors."""
+        return super().expand(*map(int, sizes[0] if len(sizes) == 1 else sizes))
+
     def _each(self) -> list[Any]:
         """The unbatched operators, in row-major order."""
         if not self.batch_shape:
@@ -66,11 +92,12 @@ class FieldOperator(LinearOperator):
         return [single for part in parts for single in part._each()]
 
 
-def warn_dense(operator: LinearOperator) -> None:
-    if operator.shape[-1] > QUIETLY_DENSE:
+def warn_dense(operator: LinearOperator, observed: Tensor | None = None) -> None:
+    is_counted = observed is not None and observed.dim() == 1 and is_readable(observed)
+    rows = int(observed.sum()) if observed is not None and is_counted else operator.shape[-1]
+    if rows > QUIETLY_DENSE:
         warnings.warn(
-            f"No structure of this {type(operator).__name__} helps here, "
-            f"so its {operator.shape[-1]} rows are "
+            f"No structure of this {type(operator).__name__} helps here, so its {rows} rows are "
             "factored as a dense matrix. The result is exact, but takes cubic time.",
             ApproximationWarning,
             stacklevel=4,
@@ -93,16 +120,16 @@ def _warn_if_rounded(covariance: LinearOperator) -> None:
 
 def as_latents(operator: LinearOperator) -> Latents:
     """A batch of covariances, flattened, in the cheapest form that is exact."""
-    if isinstance(operator, FieldOperator) and not operator.iterative:
-        own = operator.own_latents()
-        if own is not None:
-            return own
+    if isinstance(operator, FieldOperator) and (own := operator.as_series()) is not None:
+        return own
+    if not isinstance(operator, RootLinearOperator):
+        warn_dense(operator)
     is_root = isinstance(operator, RootLinearOperator)
     matrix = (operator.root if is_root else operator).to_dense()
     return MatrixLatents(matrix.reshape(-1, *matrix.shape[-2:]), is_root)
 
 
-def _as_field(covariance: LinearOperator) -> Field | None:
+def field_of(covariance: LinearOperator) -> Field | None:
     if isinstance(covariance, FieldOperator):
         return covariance.as_field()
     if isinstance(covariance, AddedDiagLinearOperator) and isinstance(
@@ -139,6 +166,33 @@ class EachOf(Route):
     def logdet(self) -> Tensor:
         return self.stack(route.logdet() for route in self.routes)
 
+    def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        quads, logdets = zip(*(route.quad_logdet(part) for route, part in self._pairs(columns)), strict=True)
+        return self.stack(quads), self.stack(logdets)
+
+    def gram_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        grams, logdets = zip(*(route.gram_logdet(part) for route, part in self._pairs(columns)), strict=True)
+        return self.stack(grams), self.stack(logdets)
+
+    def variance_in_gaps(self) -> Tensor | None:
+        parts = [route.variance_in_gaps() for route in self.routes]
+        return None if any(part is None for part in parts) else self.stack(parts)
+
+
+def _each_mask(observed: Tensor | None, shape: torch.Size) -> list[Any]:
+    """Give a mask for each member of a batch of operators with this shape."""
+    return (
+        [None] * shape[:-2].numel() if observed is None else list(observed.expand(shape[:-1]).flatten(0, -2))
+    )
+
+
+def _cell_by_cell(covariance: LinearOperator) -> ModulatedField | None:
+    """Describe it as one series of cells, if a filter can take that."""
+    field = field_of(covariance)
+    field = field.as_mixed() if isinstance(field, OrthogonalField) else field
+    field = ModulatedField.of(field) if isinstance(field, MixedField) else field
+    return field if isinstance(field, ModulatedField) and field.covariance.size <= LARGEST_STATE else None
+
 
 def condition(covariance: LinearOperator, observed: Tensor | None = None, route: str = "auto") -> Route:
     """The cheapest exact route, or the one asked for. ``observed`` is ``[..., N]`` booleans."""
@@ -146,22 +200,19 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
         observed = None
     if observed is not None and observed.dim() > 1:
         batch = torch.broadcast_shapes(covariance.batch_shape, observed.shape[:-1])
-        covariance = covariance.expand(*batch, *covariance.matrix_shape)
+        covariance = covariance.expand(*map(int, (*batch, *covariance.matrix_shape)))
     ours = isinstance(covariance, FieldOperator)
     if ours and route != "dense" and (wrapped := covariance.route_through(observed, route)) is not None:
         return wrapped
     iterative = route == "pcg" or (ours and covariance.iterative)
     if covariance.batch_shape and iterative and ours:
-        parts = covariance._each()
-        masks = (
-            [None] * len(parts) if observed is None else observed.expand(covariance.shape[:-1]).flatten(0, -2)
-        )
-        routes = [condition(part, mask, route) for part, mask in zip(parts, masks, strict=True)]
+        pairs = zip(covariance._each(), _each_mask(observed, covariance.shape), strict=True)
+        routes = [condition(part, mask, route) for part, mask in pairs]
         return EachOf(covariance.batch_shape, observed, routes)
-    field = _as_field(covariance)
+    field = field_of(covariance)
     chosen = choose_route(field, Observations(observed), route, matrix=covariance, iterative=iterative)
     if chosen.name == "dense" and route == "auto" and holds_structure(covariance):
-        warn_dense(covariance)
+        warn_dense(covariance, observed)
     if chosen.name not in ("kalman", "joint"):  # the filters use no float32 matrix products
         _warn_if_rounded(covariance)
     if chosen.name not in ("joint", "pcg"):
@@ -174,14 +225,8 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
 
 def _plain_route(covariance: LinearOperator, observed: Tensor | None) -> Route:
     """A route in plain torch, for the derivatives that the joint filter and conjugate gradients lack."""
-    field = _as_field(covariance)
-    field = field.as_mixed() if isinstance(field, OrthogonalField) else field
-    if (
-        isinstance(field, MixedField)
-        and (rows := ModulatedField.of(field))
-        and rows.covariance.size <= LARGEST_STATE
-    ):
-        return ModulatedRoute(rows, observed)
+    if cells := _cell_by_cell(covariance):
+        return ModulatedRoute(cells, observed)
     if covariance.shape[-1] > FACTORED_ROWS:
         raise RuntimeError(
             f"Second derivatives, forward mode and torch.func need this covariance's "

@@ -5,18 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, LinearOperator
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ...runtime.tracking import is_readable
-from .submatrix import StructuredOperator
-
-
-def noise_diagonal(operator: Any) -> Tensor | None:
-    """``[..., N]``, or ``[..., 1]`` if constant by construction; None if the operator is not diagonal."""
-    if isinstance(operator, ConstantDiagLinearOperator):
-        return operator.diag_values
-    return operator.diagonal() if isinstance(operator, DiagLinearOperator) else None
+from .submatrix import StructuredOperator, noise_diagonal
 
 
 class NoisyOperator(StructuredOperator):

@@ -87,6 +87,21 @@ def _products(a: Tensor, b: Tensor) -> Tensor:
     return (a[..., None] * b[..., None, :]).flatten(-2)
 
 
+def spread_powers(waves: Sequence[tuple[Sequence[Tensor], Tensor]]) -> Tensor:
+    """Lay out ``[..., n, size]`` state entries, from each wave's weights for its powers and its features."""
+    return torch.cat([each[..., None] * features for weights, features in waves for each in weights], -1)
+
+
+class Filtered(NamedTuple):
+    """What some rows say about all later ones: the state's ``[size, k]`` mean at a ``time``, and the part of
+    its covariance that they have ``explained``.
+    """
+
+    time: Tensor
+    mean: Tensor
+    explained: Tensor
+
+
 @dataclass(frozen=True)
 class Modulated:
     """A sum of `Wave`s at ``[n]`` times, in any order.
@@ -122,6 +137,15 @@ class Modulated:
                 wave._replace(left=left, right=left if wave.right is wave.left else sort(wave.right))
             )
         return Modulated(sort(self.times[:, None])[:, 0], tuple(waves))
+
+    def rows(self, span: slice) -> Modulated:
+        n = self.times.shape[0]
+        waves = (Wave(*wave[:2], *(each.expand(n, -1)[span] for each in wave[2:])) for wave in self.waves)
+        return Modulated(self.times[span], tuple(waves))
+
+    def reading(self, time: Tensor) -> Tensor:
+        """``[n, size]``: how each row depends on the state at an earlier time."""
+        return spread_powers([(wave.powers(self.times - time), wave.left) for wave in self.waves])
 
     def diagonal(self) -> Tensor:
         first, *rest = (wave.derivatives[0] * (wave.left * wave.right).sum(1) for wave in self.waves)

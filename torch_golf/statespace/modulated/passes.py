@@ -22,7 +22,7 @@ def _wave(layout: Any, k: int) -> Any:
 
 
 @inner_loop
-def _tabulate(layout: Any, rates: Any, jump: float, moves: Any) -> None:
+def tabulate(layout: Any, rates: Any, jump: float, moves: Any) -> None:
     """``moves[k, i]`` is ``exp(-rate d) d^k / k!``, which multiplies the entry ``k`` powers above entry
     ``i``.
     """
@@ -52,7 +52,7 @@ def _move_rows(layout: Any, moves: Any, matrix: Any, transpose: bool) -> None:
 
 
 @inner_loop
-def _move_columns(layout: Any, moves: Any, source: Any, out: Any, transpose: bool) -> None:
+def move_columns(layout: Any, moves: Any, source: Any, out: Any, transpose: bool) -> None:
     """Each row of the source, as a state, moved."""
     for i in range(len(source)):
         for j in range(source.shape[1]):
@@ -68,21 +68,21 @@ def _move_columns(layout: Any, moves: Any, source: Any, out: Any, transpose: boo
 
 
 @inner_loop
-def _move(model: Any, t: int, moves: Any, source: Any, out: Any, transpose: bool) -> None:
-    _tabulate(model[0], model[1], model[2][t], moves)
-    _move_columns(model[0], moves, source, out, transpose)
+def move_covariance(model: Any, t: int, moves: Any, source: Any, out: Any, transpose: bool) -> None:
+    tabulate(model[0], model[1], model[2][t], moves)
+    move_columns(model[0], moves, source, out, transpose)
     _move_rows(model[0], moves, out, transpose)
 
 
 @inner_loop
-def _copy(source: Any, out: Any) -> None:
+def copy_into(source: Any, out: Any) -> None:
     for i in range(len(source)):
         for j in range(source.shape[1]):
             out[i, j] = source[i, j]
 
 
 @inner_loop
-def _times(matrix: Any, vector: Any, out: Any) -> None:
+def times_vector(matrix: Any, vector: Any, out: Any) -> None:
     """Four rows at a time, which share the loads of the vector."""
     last = len(matrix) - 1
     for i in range(0, len(matrix), 4):
@@ -97,7 +97,7 @@ def _times(matrix: Any, vector: Any, out: Any) -> None:
 
 
 @inner_loop
-def _add_outer(matrix: Any, scale: float, weights: Any, vector: Any) -> None:
+def add_outer(matrix: Any, scale: float, weights: Any, vector: Any) -> None:
     """On its own, since LLVM vectorises it only while the loop's length is plainly the row's."""
     for i in range(len(matrix)):
         weight = scale * weights[i]
@@ -106,7 +106,7 @@ def _add_outer(matrix: Any, scale: float, weights: Any, vector: Any) -> None:
 
 
 @inner_loop
-def _add_outers(matrix: Any, a: Any, b: Any, c: Any, d: Any) -> None:
+def add_outers(matrix: Any, a: Any, b: Any, c: Any, d: Any) -> None:
     for i in range(len(matrix)):
         first, second = a[i], c[i]
         for j in range(matrix.shape[1]):
@@ -126,7 +126,7 @@ def _row(model: Any, t: int, state: Any, read: Any, cross: Any) -> float:
         for k in range(order):
             for j in range(width):
                 read[np.uint64(first + k * width + j)] = reads[t, power + k] * left[t, np.uint64(at + j)]
-    _times(state, read, cross)
+    times_vector(state, read, cross)
     for j in range(size):
         variance -= cross[j] * read[j]
     for wave in range(len(layout)):
@@ -137,7 +137,7 @@ def _row(model: Any, t: int, state: Any, read: Any, cross: Any) -> float:
                 cross[entry] = writes[t, power + k] * right[t, np.uint64(at + j)] - cross[entry]
     for i in range(size, len(state)):
         cross[i] = data[t, i - size] - cross[i]
-    _add_outer(state, 1 / (variance + noise[t]), cross, cross)
+    add_outer(state, 1 / (variance + noise[t]), cross, cross)
     return variance
 
 
@@ -149,12 +149,12 @@ def forward(model: Any, marks: Any, variances: Any, errors: Any) -> None:
     read, cross = np.zeros(size), np.zeros(rows)
     for t in range(len(variances)):
         if t % SEGMENT == 0:
-            _copy(state, marks[t // SEGMENT])
+            copy_into(state, marks[t // SEGMENT])
         variances[t] = _row(model, t, state, read, cross)
         for i in range(size, rows):
             errors[t, i - size] = cross[i]
         if model[2][t] != 0:
-            _move(model, t, moves, state, spare, False)
+            move_covariance(model, t, moves, state, spare, False)
             state, spare = spare, state
 
 
@@ -206,19 +206,19 @@ def backward(model: Any, marks: Any, variances_grad: Any, grads: Any) -> None:
     read_grad, cross_grad, weights, reading = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(rows)
     for segment in range(len(marks) - 1, -1, -1):
         t0, t1, slot = segment * SEGMENT, min((segment + 1) * SEGMENT, len(jumps)), 0
-        _copy(marks[segment], states[0])
+        copy_into(marks[segment], states[0])
         for t in range(t0, t1):
             precisions[t - t0] = 1 / (_row(model, t, states[slot], reads[t - t0], crosses[t - t0]) + noise[t])
             if jumps[t] != 0:
-                _move(model, t, moves, states[slot], states[slot + 1], False)
+                move_covariance(model, t, moves, states[slot], states[slot + 1], False)
                 slot += 1
         for t in range(t1 - 1, t0 - 1, -1):
             if jumps[t] != 0:
                 _pull_rates(model[0], jumps[t], states[slot], adjoint, grads[0])
-                _move(model, t, moves, adjoint, spare, True)
+                move_covariance(model, t, moves, adjoint, spare, True)
                 adjoint, spare, slot = spare, adjoint, slot - 1
             state, read, cross, precision = states[slot], reads[t - t0], crosses[t - t0], precisions[t - t0]
-            _times(adjoint, cross[:size], totals)
+            times_vector(adjoint, cross[:size], totals)
             precision_grad = 0.0
             for i in range(rows):
                 precision_grad += totals[i] * cross[i]
@@ -235,9 +235,9 @@ def backward(model: Any, marks: Any, variances_grad: Any, grads: Any) -> None:
                 reading[j], weights[j] = read[j], 2 * pulled[j] - variance_grad * read[j]
             for i in range(size, rows):
                 pulled[i] = -data_grad[t, i - size]
-            _add_outer(state, -precision, cross, cross)
-            _add_outers(adjoint, pulled, read, reading, pulled)
-            _times(state[:size], weights, read_grad)
+            add_outer(state, -precision, cross, cross)
+            add_outers(adjoint, pulled, read, reading, pulled)
+            times_vector(state[:size], weights, read_grad)
             for i in range(size, rows):
                 for j in range(size):
                     read_grad[j] += pulled[i] * state[i, j]

@@ -24,6 +24,7 @@ from ....infer.tuning import State
 from ....kernels.graph import checked_adjacency
 from ...core import Outputs
 from ...data import Array, Data, spacing
+from ..laws import VagueInverseGamma
 from ..program import Program, Site, white_noise
 from ..sampled import SampledModel
 from .axes import Axis, GraphAxis, PointAxis
@@ -33,6 +34,7 @@ from .sweep import Moves
 
 _QUIETLY_DENSE = 2000  # points of an axis
 _LOCAL_SD = 1.0  # of the half-normal prior on a component's standard deviation, which lets it vanish
+_LARGEST_NOISE = 100.0  # of a draw from its prior, in the data's variance
 _CROSS_PRIOR = (2.0, 0.1)  # inverse gamma: each variance under the inverse Wishart
 
 
@@ -97,11 +99,13 @@ class BCKL(SampledModel, tag="bckl"):
         """
         return super().fit(values, inputs, outputs, graphs=graphs, **options)
 
-    def _checked(self, values: Any, inputs: Any, outputs: Any, extras: dict[str, Any]) -> Data:
+    def _checked(
+        self, values: Any, inputs: Any, outputs: Any, extras: dict[str, Any], attached: bool = False
+    ) -> Data:
         graphs = {
             f"graph_{k}": checked_adjacency(each) for k, each in (extras.pop("graphs", None) or {}).items()
         }
-        return super()._checked(values, inputs, outputs, extras | graphs)
+        return super()._checked(values, inputs, outputs, extras | graphs, attached)
 
     def _extras(self) -> tuple[str, ...]:
         return tuple(f"graph_{axis}" for axis in range(8))
@@ -199,7 +203,9 @@ class BCKL(SampledModel, tag="bckl"):
     def _default_sites(self) -> dict[str, Site]:
         (whole, local), one = self._parts, self._grid.new_ones(())
         square = one if self.standardise else self._state["scale"] ** 2
-        noise = dist.InverseGamma(self._noise_shapes.flatten(), self.noise_prior[1] * square)
+        noise = VagueInverseGamma(
+            self._noise_shapes.flatten(), self.noise_prior[1] * square, _LARGEST_NOISE * square
+        )
         sites = {"noise": Site(noise, "noise", square, shape=self._counts.shape)}
         for k, axis in enumerate(whole.axes if self.rank else ()):
             if axis is None:

@@ -105,15 +105,19 @@ class LMC(SampledModel, tag="lmc"):
             else MarkovSites(inputs, kernel.nu, kernel.lengthscale.item())
         )
 
+    @property
+    def _log_limits(self) -> Tensor:
+        """The logarithms of the shortest and the longest plausible lengthscale."""
+        inputs, spacing = self.data.inputs, self._state["unit.0"].max()
+        if self.rate_bounds is not None:
+            return -inputs.new_tensor(self.rate_bounds[::-1]).log()
+        extent = (inputs.amax(0) - inputs.amin(0)).norm()
+        return torch.stack([spacing / 2, extent.maximum(2 * spacing)]).log()
+
     @cached_property
     def _span(self) -> tuple[float, float]:
-        """Logs of the shortest and longest plausible lengthscales."""
-        if self.rate_bounds is not None:
-            return -math.log(self.rate_bounds[1]), -math.log(self.rate_bounds[0])
-        inputs, spacing = self.data.inputs, float(self._state["unit.0"].max())
-        return math.log(spacing / 2), math.log(
-            max(float((inputs.amax(0) - inputs.amin(0)).norm()), 2 * spacing)
-        )
+        low, high = self._log_limits.tolist()
+        return low, high
 
     @property
     def _collapses(self) -> bool:
@@ -133,13 +137,13 @@ class LMC(SampledModel, tag="lmc"):
         return self._values.new_ones(p, p).tril(0 if self.mixing == "triangular" else p) > 0
 
     def _default_sites(self) -> dict[str, Site]:
-        p, (low, high) = self.data.shape[1], self._span
+        p, (low, high) = self.data.shape[1], self._log_limits
         one, each = self._values.new_ones(()), self._values.new_ones(1 if self.mixing == "separable" else p)
         location, scale = (self._state[name].expand(p) for name in ("location", "scale"))
         if self.rate_bounds is None:
             lengthscale = dist.LogNormal(each * (low + high) / 2, (high - low) / 3)
         else:
-            lengthscale = ReciprocalUniform(each * math.exp(low), each * math.exp(high))
+            lengthscale = ReciprocalUniform(each * low.exp(), each * high.exp())
         shape, rate = self.noise_prior
         sites = {
             "mixing": Site(dist.Normal(one.new_zeros(p, p), scale[:, None]), "mixing", scale[:, None]),
