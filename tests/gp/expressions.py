@@ -12,13 +12,13 @@ from tests import oracle
 
 
 class Model(tg.ExactGP):
-    def __init__(self, x, y, kernel, likelihood=None, route="auto"):
+    def __init__(self, x, y, kernel, likelihood=None, route="auto", **options):
         several = y.dim() > x.dim() - 1 and kernel.num_outputs_per_input(x, x) > 1
         plain = gpytorch.likelihoods.GaussianLikelihood
         likelihood = likelihood or (
             gpytorch.likelihoods.MultitaskGaussianLikelihood(y.shape[-1]) if several else plain()
         )
-        super().__init__(x, y, likelihood, route)
+        super().__init__(x, y, likelihood, route, **options)
         self.kernel, self.tasks = kernel, y.shape[-1:] if several else ()
 
     def forward(self, x):

@@ -12,7 +12,7 @@ import torch_golf as tg
 from tests import oracle
 from tests.gp.expressions import Model, agrees, expression, inputs, leaf, objective
 from torch_golf.operators.core.base import RoutedOperator
-from torch_golf.statespace.modulated import Modulated, blocked
+from torch_golf.statespace.modulated import Modulated, anchored, blocked
 
 
 def gappy(*shape):

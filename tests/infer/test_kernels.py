@@ -7,7 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.infer import MCMC, NUTS
+from pyro.infer import MCMC, NUTS, RandomWalkKernel
 
 from tests import oracle
 from tests.oracle import assert_chain_mean
@@ -86,7 +86,14 @@ def test_elliptical_slice_matches_the_gp_posterior(length):
 
 
 @pytest.mark.parametrize(
-    "kernel", [NUTS, EllipticalSlice, partial(Slice, method="rectangle")], ids=["nuts", "elliptical", "slice"]
+    "kernel",
+    [
+        NUTS,
+        EllipticalSlice,
+        partial(Slice, method="rectangle"),
+        partial(RandomWalkKernel, init_step_size=0.7),
+    ],
+    ids=["nuts", "elliptical", "slice", "walk"],
 )
 def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel, length):
     data = torch.randn(6, 2) + 1
@@ -112,6 +119,23 @@ def test_gibbs_matches_the_normal_inverse_wishart_posterior(kernel, length):
     assert_chain_mean(draws["mean"], centre)
     assert_chain_mean((draws["mean"] - centre).square(), expected.diagonal() / 7)
     assert_chain_mean(draws["covariance"], expected)
+    assert len(draws["mean"].unique(dim=0)) > len(draws["mean"]) / 8
+
+
+@pytest.mark.parametrize("kernel", [EllipticalSlice, Slice])
+def test_what_a_masked_value_holds_is_ignored(kernel):
+    law, seen = ours.StateSpaceGP(torch.arange(4.0), 3.0, nu=1.5), torch.arange(4) != 2
+
+    def draws(placeholder):
+        def model():
+            rate = pyro.sample("field", law).exp()
+            counts = torch.where(seen, 2.0, placeholder)
+            pyro.sample("counts", dist.Poisson(rate, validate_args=False).mask(seen).to_event(1), obs=counts)
+
+        pyro.set_rng_seed(0)
+        return run(kernel(model), draws=5)["field"]
+
+    oracle.close(draws(-1.0), draws(0.0))
 
 
 def test_a_generator_makes_runs_repeat_and_leaves_the_global_stream_alone():

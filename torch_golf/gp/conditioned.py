@@ -105,7 +105,7 @@ class Conditioned:
             blocks.expand(*blocks.shape[:-3], self.split // tasks, -1, -1), (0, 0, 0, 0, 0, size // tasks)
         )
         route = prior.route_with_blocks(blocks, pad(self.observed, (0, size)))
-        found = route and prior.variance_in_gaps(route)
+        found = None if route is None else prior.variance_in_gaps(route)
         return None if found is None else found[..., self.split :]
 
     @cached_property

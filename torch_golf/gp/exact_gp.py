@@ -93,7 +93,7 @@ class ExactGP(gpytorch.models.ExactGP):
     def _approximation(self, rows: int | None = None) -> Approximation:
         rows = self.train_inputs[0].shape[-2] if rows is None else rows
         return Approximation(
-            rows, self.inducing_sites, self.approximate, vars(self).setdefault("_announced", set())
+            rows, self.inducing_sites, self.approximate, self.__dict__.setdefault("_announced", set())
         )
 
     def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:

@@ -51,7 +51,7 @@ def _noise_from(model: Any, start: int) -> Tensor | None:
     if type(likelihood) is likelihoods.FixedNoiseGaussianLikelihood:
         return likelihood.noise[start:] if likelihood.noise.shape == targets.shape else None
     is_usual = type(likelihood) in (likelihoods.GaussianLikelihood, likelihoods.MultitaskGaussianLikelihood)
-    if not is_usual or getattr(likelihood, "rank", 0):
+    if not is_usual or getattr(likelihood, "rank", None):
         return None
     noise = likelihood._shaped_noise_covar(targets[start:].shape).diagonal()
     return noise if noise.dim() == 1 else None

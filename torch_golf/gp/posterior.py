@@ -67,15 +67,16 @@ class PosteriorLinearOperator(NoisyOperator):
             return None
         order, copies = np.argsort(members, kind="stable"), np.empty_like(members)
         copies[order] = np.arange(len(members)) - np.searchsorted(members[order], members[order])
-        return int(copies.max()) + 1, *(torch.from_numpy(each).to(self.device) for each in (copies, members))
+        copy_numbers, member_numbers = (torch.from_numpy(each).to(self.device) for each in (copies, members))
+        return int(copies.max()) + 1, copy_numbers, member_numbers
 
     def _of_members(self, values: Tensor, dims: int) -> Tensor:
         """Rearrange values that have the conditioned batch, and then so many further dimensions."""
         if self._places is None:
             return values
         event = values.shape[values.dim() - dims :]
-        every = values.expand(*self._own_batch, *event).reshape(-1, *event)
-        return every[self._places[2]].reshape(*self._batch, *event)
+        every = values.expand(self._own_batch + event).reshape(-1, *event)
+        return every[self._places[2]].reshape(self._batch + event)
 
     def _product(self, columns: Tensor) -> Tensor:
         if self._places is None:

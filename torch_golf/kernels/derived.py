@@ -78,8 +78,8 @@ class DelayKernel(_Derived):
     >>> import gpytorch, torch, torch_golf as tg
     >>> kernel = tg.kernels.DelayKernel(gpytorch.kernels.MaternKernel(1.5), num_tasks=2)
     >>> kernel.delays = torch.tensor([0.0, 3.0])
-    >>> round(kernel(torch.tensor([0.0, 3.0])).to_dense()[0, 3].item(), 3)  # the second, 3 later, is the
-    first 1.0
+    >>> round(kernel(torch.tensor([0.0, 3.0])).to_dense()[0, 3].item(), 3)  # the second repeats the first
+    1.0
     """
 
     def __init__(

@@ -118,9 +118,7 @@ class Reader:
         return terms if terms is not None and sum(term.size for term in terms) <= LARGEST_STATE else None
 
     def distinct(self, columns: Sequence[int]) -> tuple[Tensor, Tensor] | None:
-        """Give the first row that has each distinct value of these columns, and each row's number among
-        those.
-        """
+        """Number the distinct values of these columns. Give the first row of each, and each row's number."""
         if self.x.dim() > 2 or is_tracked(self.x) or not is_readable(self.x):
             return None
         index = self.x[:, columns[0]].unique(return_inverse=True)[1]

@@ -61,7 +61,7 @@ class FieldOperator(LinearOperator):
             routes = [a.route_with_blocks(b, c) for a, b, c in zip(self._each(), own, masks, strict=True)]
             return None if None in routes else EachOf(self.batch_shape, observed, routes)
         field = _cell_by_cell(self.add_jitter(0.0))
-        return field and CorrelatedNoiseRoute.of(field, observed, blocks)
+        return None if field is None else CorrelatedNoiseRoute.of(field, observed, blocks)
 
     def variance_in_gaps(self, route: Route) -> Tensor | None:
         """See `Route.variance_in_gaps`, for a route through this operator."""
@@ -82,7 +82,9 @@ class FieldOperator(LinearOperator):
 
     def expand(self, *sizes: Any) -> Any:
         """As the stock method, which refuses sizes that ``torch.jit.trace`` has turned into tensors."""
-        return super().expand(*map(int, sizes[0] if len(sizes) == 1 else sizes))
+        shape = [int(each) for each in (sizes[0] if len(sizes) == 1 else sizes)]
+        is_same_matrix = shape[-2:] == [int(each) for each in self.matrix_shape]
+        return super().expand(*([*shape[:-2], -1, -1] if is_same_matrix else shape))
 
     def _each(self) -> list[Any]:
         """The unbatched operators, in row-major order."""
@@ -200,7 +202,7 @@ def condition(covariance: LinearOperator, observed: Tensor | None = None, route:
         observed = None
     if observed is not None and observed.dim() > 1:
         batch = torch.broadcast_shapes(covariance.batch_shape, observed.shape[:-1])
-        covariance = covariance.expand(*map(int, (*batch, *covariance.matrix_shape)))
+        covariance = covariance.expand(*batch, *covariance.matrix_shape)
     ours = isinstance(covariance, FieldOperator)
     if ours and route != "dense" and (wrapped := covariance.route_through(observed, route)) is not None:
         return wrapped
