@@ -36,7 +36,7 @@ def _likelihood(
 def _objective(x: torch.Tensor, y: torch.Tensor) -> Any:
     """A training loss, with the graph for its gradient."""
     kernel = gpytorch.kernels.ScaleKernel(tg.kernels.StateSpaceMaternKernel(1.5))
-    model = _model(tg.ExactGP, x, y[:, 0], gpytorch.likelihoods.GaussianLikelihood(), kernel).to(x.device)
+    model = gp_model(tg.ExactGP, x, y[:, 0], gpytorch.likelihoods.GaussianLikelihood(), kernel).to(x.device)
     objective = tg.ExactMarginalLogLikelihood(model.likelihood, model)
     return lambda: objective(model(x), model.train_targets)
 
@@ -112,7 +112,7 @@ def scan_float32(device: str) -> Rows:
         }
 
 
-def _model(base: Any, x: torch.Tensor, y: torch.Tensor, likelihood: Any, kernel: Any) -> Any:
+def gp_model(base: Any, x: torch.Tensor, y: torch.Tensor, likelihood: Any, kernel: Any) -> Any:
     class Model(base):
         def forward(self, x: torch.Tensor) -> Any:
             law = (
@@ -127,7 +127,7 @@ def _model(base: Any, x: torch.Tensor, y: torch.Tensor, likelihood: Any, kernel:
     return model
 
 
-def _training_step(model: Any) -> None:
+def training_step(model: Any) -> None:
     kind = (
         tg.ExactMarginalLogLikelihood
         if isinstance(model, tg.ExactGP)
@@ -155,10 +155,10 @@ def expressions(points: int, device: str) -> Rows:
                 ("ours", tg.ExactGP, points),
                 ("GPyTorch on 2,000", gpytorch.models.ExactGP, 2000),
             ):
-                model = _model(
+                model = gp_model(
                     base, x[:rows], y[:rows], gpytorch.likelihoods.GaussianLikelihood(), kernel
                 ).to(device)
-                found[label] = warm_seconds(_training_step, model, repeats=3)
+                found[label] = warm_seconds(training_step, model, repeats=3)
             yield found
 
 
@@ -172,20 +172,20 @@ def multitask(device: str) -> Rows:
     likelihood = partial(gpytorch.likelihoods.MultitaskGaussianLikelihood, 20)
     peer = gpytorch.kernels.LCMKernel([gpytorch.kernels.MaternKernel() for _ in range(5)], 20)
     models = {
-        "GPyTorch LCMKernel": _model(gpytorch.models.ExactGP, x, y, likelihood(), peer),
-        "OrthogonalMixingKernel": _model(
+        "GPyTorch LCMKernel": gp_model(gpytorch.models.ExactGP, x, y, likelihood(), peer),
+        "OrthogonalMixingKernel": gp_model(
             tg.ExactGP,
             x,
             y,
             likelihood(has_task_noise=False),
             tg.kernels.OrthogonalMixingKernel(latent(), 20),
         ),
-        "CoregionalizationKernel": _model(
+        "CoregionalizationKernel": gp_model(
             tg.ExactGP, x, y, likelihood(), tg.kernels.CoregionalizationKernel(latent(), 20)
         ),
     }
     seconds = {
-        name: warm_seconds(_training_step, model.to(device), repeats=7) for name, model in models.items()
+        name: warm_seconds(training_step, model.to(device), repeats=7) for name, model in models.items()
     }
     for name, each in seconds.items():
         yield {"kernel": name, "ms": 1e3 * each, "ratio": seconds["GPyTorch LCMKernel"] / each}
@@ -195,7 +195,7 @@ def million(device: str) -> Rows:
     """`ExactGP` on a million unsorted points, predicting means and variances at 100,000 more."""
     x = 1e4 * torch.rand(10**6)
     kernel = gpytorch.kernels.ScaleKernel(tg.kernels.StateSpaceMaternKernel())
-    model = _model(
+    model = gp_model(
         tg.ExactGP, x, x.sin() + 0.1 * torch.randn_like(x), gpytorch.likelihoods.GaussianLikelihood(), kernel
     ).to(device)
 
@@ -204,7 +204,7 @@ def million(device: str) -> Rows:
         return model.train().eval()(1e4 * torch.rand(10**5, device=device)).variance
 
     yield {
-        "training step, s": warm_seconds(_training_step, model, repeats=3),
+        "training step, s": warm_seconds(training_step, model, repeats=3),
         "prediction, s": warm_seconds(predict, repeats=1),
     }
 

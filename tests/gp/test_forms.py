@@ -272,9 +272,10 @@ def test_a_later_point_does_not_refilter_the_history(tasks, how, monkeypatch):
             model = model.get_fantasy_model(x[end - 1 : end], y[end - 1 : end])
         else:
             model.set_train_data(x[:end], y[:end], strict=False)
-        found = model(x[end:] + 0.1)
+            model(x[end:])  # the first prediction filters once
         monkeypatch.setattr("torch_golf.gp.frontier.ModulatedFactor", None)
         monkeypatch.setattr(tg.ExactGP, "_train", None)
+        found = model(x[end:] + 0.1)
     noise = model.likelihood._shaped_noise_covar(y[-300:].shape).diagonal()
     x[-1], y[-1] = x[-1] + 0.1, math.nan
     mean, covariance = oracle.posterior(dense(x[-300:]), noise, y[-300:].flatten())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 def _settings(model: torch.nn.Module) -> Iterator[Any]:
     yield torch.is_inference_mode_enabled()
-    for module in model.modules():
+    for _, module in model.named_modules(remove_duplicate=False):  # a copy may share fewer of them
         own = vars(module)
         public = [
             value for name, value in own.items() if not name.startswith("_") or name == "_train_targets"

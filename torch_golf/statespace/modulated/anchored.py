@@ -15,6 +15,7 @@ from . import sweeps
 from .covariance import Filtered, Modulated, spread_powers
 
 _COMPILED_FROM = 1000  # rows; fewer would never repay the compilation
+_DECAY_TIMES = 2.5  # between anchors; moving a row back so far costs about two of the sixteen digits
 
 
 def can_compile(covariance: Modulated) -> bool:
@@ -47,8 +48,7 @@ class Anchored(NamedTuple):
         orders, widths = np.array([[len(wave.derivatives), wave.left.shape[1]] for wave in waves]).T
         sizes, rates = orders * widths, torch.stack([wave.rate for wave in waves])
         starts = [each.cumsum() - each for each in (sizes, widths, orders)]
-        # Within one decay time of its anchor, moving a row back to it amplifies no rounding error.
-        reach, first = 1 / max(float(rates.detach().max()), 1e-300), times[0].detach()
+        reach, first = _DECAY_TIMES / max(float(rates.detach().max()), 1e-300), times[0].detach()
         anchors = first + ((times.detach() - first) / reach).floor() * reach
         layout = np.stack([starts[0], orders, widths, starts[1], starts[2]], 1)
         return cls(covariance, layout, rates, times - anchors, pad(anchors.diff(), (0, 1)))
