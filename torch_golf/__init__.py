@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import distributions, infer, kernels, operators, statespace
+    from . import distributions, infer, kernels, likelihoods, operators, statespace
     from .errors import ApproximationWarning, ConvergenceWarning, DataWarning
     from .filling import Filler, FillResult, fill, load, scores, validate
-    from .gp import ExactGP, ExactMarginalLogLikelihood
+    from .gp import ExactGP, ExactMarginalLogLikelihood, LatentGP, LatentMarginalLogLikelihood
     from .io import fill_file, validate_file
     from .models import (
         BCKL,
@@ -47,12 +47,15 @@ __all__ = [
     "FillResult",
     "Filler",
     "Kriging",
+    "LatentGP",
+    "LatentMarginalLogLikelihood",
     "ShapeMixture",
     "distributions",
     "fill",
     "fill_file",
     "infer",
     "kernels",
+    "likelihoods",
     "load",
     "operators",
     "scores",
@@ -62,10 +65,20 @@ __all__ = [
 ]
 
 
-_PACKAGES = ("distributions", "filling", "infer", "io", "kernels", "models", "operators", "statespace")
+_PACKAGES = (
+    "distributions",
+    "filling",
+    "infer",
+    "io",
+    "kernels",
+    "likelihoods",
+    "models",
+    "operators",
+    "statespace",
+)
 _HOMES = {
     "errors": ("ApproximationWarning", "ConvergenceWarning", "DataWarning"),
-    "gp": ("ExactGP", "ExactMarginalLogLikelihood"),
+    "gp": ("ExactGP", "ExactMarginalLogLikelihood", "LatentGP", "LatentMarginalLogLikelihood"),
     "models": (
         "BCKL",
         "GOLF",

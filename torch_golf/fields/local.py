@@ -13,9 +13,10 @@ import scipy.sparse
 import torch
 from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from ..numerics.nearest import nearest_earlier, spread_order
-from ..runtime.tracking import as_array
+from ..runtime.tracking import as_array, batched_solve, is_recording, is_transforming
 
 _BATCH_ENTRIES = 2**18  # of the covariances that are worked on together, so that they stay in cache
 
@@ -85,6 +86,30 @@ def conditional_loss(covariance: Covariance, sets: Sets, values: Tensor) -> Tens
             moved = slope.flatten() @ matrices.flatten() / 2
             total = total + (moved - moved.detach())
     return total
+
+
+def _regression(covariance: Covariance, sets: Sets) -> tuple[Tensor, Tensor]:
+    matrices = sets.matrices(covariance)
+    cross = matrices[:, :-1, -1]
+    weights = batched_solve(matrices[:, :-1, :-1], cross[..., None])[..., 0]
+    return weights, matrices[:, -1, -1] - (weights * cross).sum(1)
+
+
+def regressions(covariance: Covariance, sets: Sets) -> tuple[Tensor, Tensor]:
+    """Give each set's weights on its other cells, and the variance that they leave in its last.
+
+    With many sets, the matrices are built again for the gradient, so that memory stays small.
+    """
+    batches = list(sets.batches())
+    again = len(batches) > 1 and torch.is_grad_enabled() and not (is_transforming() or is_recording())
+    parts = [
+        checkpoint(_regression, covariance, each, use_reentrant=False, preserve_rng_state=False)
+        if again
+        else _regression(covariance, each)
+        for each in batches
+    ]
+    weights, variances = (torch.cat(each) for each in zip(*parts, strict=True))
+    return weights, variances
 
 
 def kriging_weights(covariance: Covariance, sets: Sets) -> tuple[Tensor, Tensor]:

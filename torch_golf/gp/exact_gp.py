@@ -36,7 +36,7 @@ _WHOLE_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class _Trained(Cache):
+class Trained(Cache):
     """Stands where GPyTorch keeps its prediction strategy, so it is cleared at the same moments."""
 
     problem: Problem
@@ -73,7 +73,7 @@ class ExactGP(gpytorch.models.ExactGP):
     route, approximate, inducing_sites = "auto", False, INDUCING_SITES
     _frontier: Frontier | None = None
     _has_grown = False  # rows were added to the training data, and more may follow
-    prediction_strategy: _Trained | None
+    prediction_strategy: Trained | None
 
     def __init__(
         self,
@@ -104,19 +104,25 @@ class ExactGP(gpytorch.models.ExactGP):
         with composing(self):
             return gpytorch.Module.__call__(self, *inputs, **kwargs)
 
-    def _train(self, inputs: Any, **kwargs: Any) -> _Trained:
+    def _train(self, inputs: Any, **kwargs: Any) -> Trained:
         for module in self.modules():  # such as the factors that inducing points keep
             if module is not self and isinstance(module, gpytorch.Module):
                 module._clear_cache()
         with settings.sgpr_diagonal_correction(False):
             prior = as_exact_normal(self._prior(*inputs, **kwargs), self._approximation())
-            problem = training_problem(self.likelihood, prior, self.train_targets, self.route, list(inputs))
+            return self._conditioned(prior, inputs)
+
+    def _conditioned(self, prior: Any, inputs: Any) -> Trained:
+        problem = training_problem(self.likelihood, prior, self.train_targets, self.route, list(inputs))
         layout = task_layout(prior)
         noise = self.likelihood._shaped_noise_covar(
             prior.mean.shape, *([] if layout else [list(inputs)]), **layout
         )
         local = isinstance(problem.route, NeighbourRoute)  # which needs no weights
-        return _Trained(problem, problem.residual if local else problem.route.solve(problem.residual), noise)
+        return Trained(problem, problem.residual if local else problem.route.solve(problem.residual), noise)
+
+    def _locally(self, prior: Any, route: Any) -> LocallyConditioned:
+        return LocallyConditioned(prior, route.field.noise, route.seen)
 
     @property
     def route_used(self) -> str:
@@ -141,7 +147,7 @@ class ExactGP(gpytorch.models.ExactGP):
     def _can_keep(self) -> bool:
         return not (self._is_attached() or is_transforming() or is_recording())
 
-    def _trained(self, **kwargs: Any) -> _Trained:
+    def _trained(self, **kwargs: Any) -> Trained:
         if not self._can_keep() or kwargs:
             return self._train(self.train_inputs, **kwargs)
         kept = self.prediction_strategy
@@ -181,11 +187,7 @@ class ExactGP(gpytorch.models.ExactGP):
         is_small = (
             tests[0].shape[-2] * trained.weights.shape[-2] <= QUIETLY_DENSE * self.train_inputs[0].shape[-2]
         )
-        if (
-            is_small
-            and batch[len(extra) :] == known
-            and not isinstance(trained.problem.route, NeighbourRoute)
-        ):
+        if is_small and batch[len(extra) :] == known and trained.problem.route.name != "neighbours":
             return self._for_each_set(
                 trained, [x.expand(*batch, *x.shape[-2:]) for x in tests], extra, **kwargs
             )
@@ -195,7 +197,7 @@ class ExactGP(gpytorch.models.ExactGP):
         return self._posterior(trained, trains, tests, **kwargs)
 
     def _for_each_set(
-        self, trained: _Trained, tests: list[Tensor], extra: torch.Size, **kwargs: Any
+        self, trained: Trained, tests: list[Tensor], extra: torch.Size, **kwargs: Any
     ) -> MultivariateNormal:
         """Sets of test points in the ``extra`` batch dimensions share one conditioning, as one long set."""
         together = [x.flatten(0, len(extra) - 1).movedim(0, -3).flatten(-3, -2) for x in tests]
@@ -210,7 +212,7 @@ class ExactGP(gpytorch.models.ExactGP):
         return type(found)(apart(found.mean, -len(found.event_shape)), to_linear_operator(covariance))
 
     def _posterior(
-        self, trained: _Trained, trains: Any, tests: list[Tensor], **kwargs: Any
+        self, trained: Trained, trains: Any, tests: list[Tensor], **kwargs: Any
     ) -> MultivariateNormal:
         problem, (*batch, split, _) = trained.problem, trained.weights.shape
         inducing = any(name.endswith("inducing_points") for name, _ in self.named_parameters())
@@ -237,8 +239,8 @@ class ExactGP(gpytorch.models.ExactGP):
                 [order[:, : split // len(order)].flatten(), order[:, split // len(order) :].T.flatten()]
             )
             prior, mean = SubmatrixLinearOperator(prior, order, order), mean[..., order]
-        if isinstance(problem.route, NeighbourRoute):
-            local = LocallyConditioned(prior, problem.route)
+        if problem.route.name == "neighbours":
+            local = self._locally(prior, problem.route)
             covariance = PosteriorLinearOperator.of(local, mean.new_zeros(1))
             return type(joint)(mean[split:] + local.mean(problem.residual), covariance)
         given = conditioned(prior, problem.route, trained.noise, problem.is_rewritten)

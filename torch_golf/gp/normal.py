@@ -30,7 +30,7 @@ def flattened(law: MultivariateNormal, values: Tensor) -> Tensor:
     return (values if law._interleaved else values.mT).flatten(-2)
 
 
-def _row_numbers(law: MultivariateNormal) -> Tensor:
+def row_numbers(law: MultivariateNormal) -> Tensor:
     """Give each entry of an event its row in the covariance."""
     rows, event = torch.arange(law.loc.shape[-1], device=law.loc.device), law.event_shape
     return rows.view(event) if task_layout(law).get("interleaved", True) else rows.view(event[::-1]).T
@@ -93,7 +93,7 @@ class ExactNormal(MultivariateNormal):
         if base_samples is not None:
             return super().rsample(torch.Size(sample_shape), base_samples)
         draws = self.loc + self._whole.sample(math.prod(sample_shape))
-        return draws[..., _row_numbers(self)].reshape(*sample_shape, *self.batch_shape, *self.event_shape)
+        return draws[..., row_numbers(self)].reshape(*sample_shape, *self.batch_shape, *self.event_shape)
 
     def add_jitter(self, noise: float = 1e-4) -> Any:
         return self._with(self.mean, self._exact.add_jitter(noise))
@@ -114,7 +114,7 @@ class ExactNormal(MultivariateNormal):
             return super().__add__(other)
         theirs = exact_covariance(other.lazy_covariance_matrix, other.loc.dtype)
         if task_layout(other) != task_layout(self):
-            theirs = _among(theirs, flattened(self, _row_numbers(other)))
+            theirs = _among(theirs, flattened(self, row_numbers(other)))
         total = self._exact + theirs  # two sums of Matérn terms at the same inputs become one
         return self._with(
             self.mean + other.mean,
@@ -141,11 +141,11 @@ class ExactNormal(MultivariateNormal):
         if (
             not any(is_plain)
             or len(of_event) > len(self.event_shape)
-            or not _row_numbers(self)[of_event].dim()
+            or not row_numbers(self)[of_event].dim()
         ):
             return as_exact_normal(super().__getitem__(index))
         mean = self.mean.expand(self.batch_shape + self.event_shape)[of_batch][(..., *of_event)]
-        covariance, rows = self._whole[of_batch] if dims else self._whole, _row_numbers(self)[of_event]
+        covariance, rows = self._whole[of_batch] if dims else self._whole, row_numbers(self)[of_event]
         if not all(isinstance(each, slice) and each == slice(None) for each in of_event):
             kind = ExactNormal if rows.dim() == 1 else ExactMultitaskNormal
             return kind(mean, _among(covariance, rows.flatten()))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -126,16 +126,25 @@ def rough_pcg(matmul: Map, rhs: Tensor, precondition: Map, atol: float) -> Solut
     return replace(found, converged=found.converged and bool((goal <= atol**2).all()))
 
 
-def lanczos_logdet(matmul: Map, probes: Tensor, rtol: float = 1e-4) -> tuple[Tensor, Tensor]:
-    """A stochastic estimate of ``log|A|`` and its standard error, from rows of unit-variance noise."""
-    steps = pcg(matmul, probes, rtol=rtol).steps
+def lanczos_quadrature(steps: Sequence[tuple[Tensor, Tensor]], function: Map) -> Tensor:
+    """For each row that conjugate gradients solved, average a function of the matrix's eigenvalues.
+
+    The ``steps`` are each iteration's ``[R, 1]`` lengths and direction weights. Each eigenvalue is weighed by
+    its share of the row.
+    """
     lengths, weights = (torch.cat(part, 1).double() for part in zip(*steps, strict=True))
-    estimates = []
-    for length, weight, probe in zip(lengths, weights, probes, strict=True):
+    averages = []
+    for length, weight in zip(lengths, weights, strict=True):
         length, weight = length[length > 0], weight[length > 0][:-1]
         diagonal = 1 / length
         diagonal[1:] += weight / length[:-1]
         values, vectors = torch.linalg.eigh(diagonal.diag() + (weight.sqrt() / length[:-1]).diag(-1))
-        estimates.append(probe.square().sum() * (vectors[0].square() * values.log()).sum())
-    spread, mean = torch.std_mean(torch.stack(estimates).to(probes.dtype))
+        averages.append((vectors[0].square() * function(values)).sum())
+    return torch.stack(averages)
+
+
+def lanczos_logdet(matmul: Map, probes: Tensor, rtol: float = 1e-4) -> tuple[Tensor, Tensor]:
+    """A stochastic estimate of ``log|A|`` and its standard error, from rows of unit-variance noise."""
+    averages = lanczos_quadrature(pcg(matmul, probes, rtol=rtol).steps, torch.log)
+    spread, mean = torch.std_mean((probes.square().sum(1) * averages).to(probes.dtype))
     return mean, spread / len(probes) ** 0.5

@@ -103,7 +103,8 @@ class Route:
     def variance_in_gaps(self) -> Tensor | None:
         """Give the ``[..., N]`` variances of the gaps given the rest, if there is a fast way.
 
-        They include the gaps' own noise. The other entries mean nothing.
+        They include the gaps' own noise. Where the noise is diagonal, an observed entry gets the variance of
+        a second observation of it.
         """
         return None
 
@@ -122,7 +123,7 @@ class Route:
             )
 
 
-class _SymmetricMap(torch.autograd.Function):
+class SymmetricMap(torch.autograd.Function):
     """Zero in value, with the derivative of a symmetric linear map."""
 
     @staticmethod
@@ -160,7 +161,7 @@ class ImplicitRoute(Route):
         solved = self._fixed(columns)
         if not torch.is_grad_enabled():
             return solved
-        return solved + _SymmetricMap.apply(self._fixed, self._masked(columns) - self._product(solved))
+        return solved + SymmetricMap.apply(self._fixed, self._masked(columns) - self._product(solved))
 
     def quad_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         columns, solved = self._masked(columns), self._fixed(columns)

@@ -8,11 +8,10 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ...numerics.nearest import Scales
-from ...runtime.tracking import as_array, batched_solve, is_recording, is_transforming
-from ..local import Sets, in_sequence
+from ...runtime.tracking import as_array
+from ..local import Sets, in_sequence, regressions
 from .base import Route
 
 
@@ -32,28 +31,6 @@ class NeighbourField:
 
     def covariance(self, sets: Sets, _: Sets) -> Tensor:
         return self.between(sets.sites) + torch.diag_embed(self.noise[sets.sites])
-
-    def _regression(self, sets: Sets) -> tuple[Tensor, Tensor]:
-        matrices = sets.matrices(self.covariance)
-        cross = matrices[:, :-1, -1]
-        weights = batched_solve(matrices[:, :-1, :-1], cross[..., None])[..., 0]
-        return weights, matrices[:, -1, -1] - (weights * cross).sum(1)
-
-    def regressions(self, sets: Sets) -> tuple[Tensor, Tensor]:
-        """Each set's weights on its other sites, and the variance that they leave in its last.
-
-        With many sets, the matrices are built again for the gradient, so that memory stays small.
-        """
-        batches = list(sets.batches())
-        again = len(batches) > 1 and torch.is_grad_enabled() and not (is_transforming() or is_recording())
-        parts = [
-            checkpoint(self._regression, each, use_reentrant=False, preserve_rng_state=False)
-            if again
-            else self._regression(each)
-            for each in batches
-        ]
-        weights, variances = (torch.cat(each) for each in zip(*parts, strict=True))
-        return weights, variances
 
     def in_sequence(self, wanted: Tensor) -> Sets:
         count = max(min(self.neighbours, int(wanted.sum()) - 1), 1)
@@ -82,7 +59,7 @@ class NeighbourRoute(Route):
     def _factor(self) -> tuple[Tensor, Tensor, Tensor]:
         """``[observed, size]`` sites and the rows of ``I - B`` there, and ``D``."""
         sets = self.field.in_sequence(self.seen)
-        weights, variances = self.field.regressions(sets)
+        weights, variances = regressions(self.field.covariance, sets)
         return sets.sites.clamp_min(0), torch.cat([-weights, torch.ones_like(weights[:, :1])], 1), variances
 
     def _innovations(self, columns: Tensor) -> Tensor:
