@@ -5,9 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..fields.routes.choice import EXACT_LOGDET_ROWS
 from ..linalg.eigen import safe_eigh
 from ..runtime.random import normal
+from .iterative import OrthogonalPrior
 from .prior import Move, Prior, System
+
+SEARCHED_CELLS = 600  # with more, a dense prior is too slow to search its parameters
 
 
 class DensePrior(Prior):
@@ -50,3 +54,14 @@ class _DenseSystem(System):
     def variance(self) -> Tensor:
         white = torch.linalg.solve_triangular(self._root, self._spread[:, None] * self._cross, upper=False)
         return (self.prior.variance - white.square().sum(0)).clamp_min(0)
+
+
+def dense_if_few(prior: Prior, searching: bool) -> Prior:
+    """Replace conjugate gradients, whose variances are estimates, where dense algebra is cheap.
+
+    ``searching`` says that many such priors will be needed, so that fewer cells are affordable.
+    """
+    most = SEARCHED_CELLS if searching else EXACT_LOGDET_ROWS
+    if not isinstance(prior, OrthogonalPrior) or len(prior.variance) > most:
+        return prior
+    return DensePrior(prior.product(torch.ones_like(prior.variance).diag()))

@@ -61,17 +61,21 @@ class Targets:
     def has_kink(self) -> bool:
         return has_kink(conditional(self.likelihood, torch.zeros_like(self._values), **self._known))
 
+    def cell_densities(self, field: Tensor) -> Tensor:
+        """Give each value's log density, or zero in a gap, for a field in the targets' own shape."""
+        law = conditional(self.likelihood, torch.where(self._seen, field, 0.0), **self._known)
+        return torch.where(self._seen, law.log_prob(self._values), 0.0)
+
     def log_density(self, field: Tensor, variance: Tensor | None = None) -> Tensor:
         """Sum the log densities of the observed values, to ``[...]``.
 
         With a ``variance``, they are averaged over a normal field of that mean and variance.
         """
-        mean = torch.where(self._seen, self.as_event(field), 0.0)
         if variance is None:
-            each = conditional(self.likelihood, mean, **self._known).log_prob(self._values)
-        else:
-            spread = torch.where(self._seen, self.as_event(variance), 1.0)
-            each = expected_log_density(self.likelihood, self._values, mean, spread, **self._known)
+            return self.cell_densities(self.as_event(field)).flatten(-self._cells.dim()).sum(-1)
+        mean = torch.where(self._seen, self.as_event(field), 0.0)
+        spread = torch.where(self._seen, self.as_event(variance), 1.0)
+        each = expected_log_density(self.likelihood, self._values, mean, spread, **self._known)
         return torch.where(self._seen, each, 0.0).flatten(-self._cells.dim()).sum(-1)
 
     def slope_and_curvature(self, field: Tensor, variance: Tensor | None = None) -> tuple[Tensor, Tensor]:

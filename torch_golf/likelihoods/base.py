@@ -11,11 +11,11 @@ from gpytorch.likelihoods import _OneDimensionalLikelihood
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .densities import differentiable, normal_nodes, slope_and_curvature
+from .densities import differentiable, modes, normal_nodes, slope_and_curvature
 
 Array = Tensor | ArrayLike
 
-_MODE_STEPS = 40
+_MODE_TOLERANCE = 1e-3
 
 
 class CellLikelihood(_OneDimensionalLikelihood):
@@ -40,7 +40,8 @@ class CellLikelihood(_OneDimensionalLikelihood):
         if any(own not in (1, size) for own, size in sizes):
             raise ValueError(
                 f"{name} has shape {list(array.shape)}, which does not fit values of shape "
-                f"{list(field.shape)}. For new cells, pass theirs: likelihood(prediction, {name}=...)."
+                f"{list(field.shape)}. Give it their shape; or for new cells, pass theirs: "
+                f"likelihood(prediction, {name}=...)."
             )
         return differentiable(array)
 
@@ -67,12 +68,8 @@ class CellLikelihood(_OneDimensionalLikelihood):
             return self.forward(field, **known).log_prob(observations) - (field - mean) ** 2 / (2 * variance)
 
         with torch.no_grad():
-            mode, reach = mean, 2 * variance.sqrt()
-            for _ in range(_MODE_STEPS):
-                slope, curvature = slope_and_curvature(integrand, mode)
-                moved = mode + (slope / curvature).clamp(-reach, reach)
-                is_better = integrand(moved) >= integrand(mode)
-                mode, reach = torch.where(is_better, moved, mode), reach * torch.where(is_better, 2.0, 0.25)
+            mode = modes(integrand, mean, 2 * variance.sqrt(), _MODE_TOLERANCE)
+            curvature = slope_and_curvature(integrand, mode)[1]
         nodes, weights = normal_nodes(mode)
         terms = integrand(mode + nodes / curvature.sqrt()) + nodes**2 / 2 + weights.log()
         return terms.logsumexp(0) - (curvature * variance).log() / 2

@@ -17,6 +17,7 @@ from torch.distributions import Bernoulli, Distribution, Independent, Laplace
 AnyLikelihood = Callable[..., Any]
 
 _NODES = 20  # of Gauss-Hermite quadrature, as in GPyTorch
+_MODE_STEPS = 40
 
 
 def conditional(likelihood: AnyLikelihood, field: Tensor, **known: Any) -> Distribution:
@@ -92,3 +93,34 @@ def slope_and_curvature(log_density: Callable[[Tensor], Tensor], field: Tensor) 
         (slope,) = torch.autograd.grad(log_density(field).sum(), field, create_graph=True)
         (second,) = torch.autograd.grad(slope.sum(), field, create_graph=is_attached)
     return (slope if is_attached else slope.detach()), -second
+
+
+@torch.no_grad()
+def modes(log_density: Callable[[Tensor], Tensor], start: Tensor, reach: Tensor, tolerance: float) -> Tensor:
+    """Maximise many functions of one number side by side, by Newton steps no longer than ``reach``.
+
+    The reach grows after a step that helps, and shrinks after one that does not. The search ends when every
+    step is under ``tolerance`` standard deviations.
+    """
+    mode, height = start, log_density(start)
+    for _ in range(_MODE_STEPS):
+        slope, curvature = slope_and_curvature(log_density, mode)
+        step = (slope / curvature.maximum(slope.abs() / reach)).nan_to_num(0.0)
+        trial = log_density(mode + step)
+        is_better = trial >= height
+        mode, height = torch.where(is_better, mode + step, mode), torch.where(is_better, trial, height)
+        reach = torch.where(is_better, 2 * reach, step.abs() / 4)
+        if bool((slope * step < tolerance**2).all()):
+            break
+    return mode
+
+
+def observation_moments(likelihood: AnyLikelihood, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the mean and the variance of each cell's observation, where the field is normal."""
+    centre, spread = conditional(likelihood, mean).mean, variance.sqrt()
+    shift, square = torch.zeros_like(mean), torch.zeros_like(mean)
+    for node, weight in zip(*normal_nodes(mean), strict=True):
+        law = conditional(likelihood, mean + spread * node)
+        shift += weight * (law.mean - centre)
+        square += weight * (law.variance + (law.mean - centre).square())
+    return centre + shift, (square - shift.square()).clamp_min(0)

@@ -60,7 +60,7 @@ class PerOutput(_OneDimensionalLikelihood):
         super().__init__()
         self.likelihoods = torch.nn.ModuleList(likelihoods)
 
-    def _columns(self, *arrays: Tensor) -> list[tuple[Any, ...]]:
+    def columns(self, *arrays: Tensor) -> list[tuple[Any, ...]]:
         """Pair each likelihood with its column of each array."""
         if arrays[0].shape[-1] != len(self.likelihoods):
             raise ValueError(
@@ -70,18 +70,18 @@ class PerOutput(_OneDimensionalLikelihood):
         return list(zip(self.likelihoods, *(each.unbind(-1) for each in arrays), strict=True))
 
     def forward(self, function_samples: Tensor, *args: Any, **known: Any) -> SideBySide:
-        return SideBySide([conditional(*column, **known) for column in self._columns(function_samples)])
+        return SideBySide([conditional(*column, **known) for column in self.columns(function_samples)])
 
     def expected_log_density(self, targets: Tensor, mean: Tensor, variance: Tensor, **known: Any) -> Tensor:
         """Average the log density over a normal field, by each output's own method."""
-        columns = self._columns(targets, mean, variance)
+        columns = self.columns(targets, mean, variance)
         return torch.stack([expected_log_density(*column, **known) for column in columns], -1)
 
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **known: Any
     ) -> Tensor:
         """Compute each observation's predictive log density, by each output's own method."""
-        columns = self._columns(observations, function_dist.mean, function_dist.variance)
+        columns = self.columns(observations, function_dist.mean, function_dist.variance)
         densities = [
             likelihood.log_marginal(targets, _independent(mean, variance), **known)
             for likelihood, targets, mean, variance in columns

@@ -61,7 +61,7 @@ class Model(ModelCore):
         """
         self._adopt(self._checked(values, inputs, outputs, extras))
         with torch.no_grad():
-            self._fit(as_generator(seed, self.data.values.device), progress)
+            self._inference._fit(as_generator(seed, self.data.values.device), progress)
         return self
 
     @torch.inference_mode(False)
@@ -80,7 +80,7 @@ class Model(ModelCore):
             return self._conditioned(data, seed)
         other._adopt(data)
         with torch.no_grad():
-            other._refit(self if self.is_fitted else None, as_generator(seed, data.values.device))
+            other._inference._refit(self if self.is_fitted else None, as_generator(seed, data.values.device))
         return other
 
     def posterior(

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import Field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -38,6 +38,28 @@ class GapPrediction(NamedTuple):
     @classmethod
     def of(cls, whole: Prediction) -> GapPrediction:
         return cls(whole.filled, whole.filled_variance, whole.draws, lambda: whole)
+
+
+class Inference(Protocol):
+    """What fits a model and predicts from it. By default, that is the model itself."""
+
+    def _fit(self, generator: torch.Generator, progress: bool | None) -> None: ...
+
+    def _refit(self, earlier: ModelCore | None, generator: torch.Generator) -> None: ...
+
+    def _predict(
+        self, points: Tensor | None, generator: torch.Generator, progress: bool | None
+    ) -> Prediction: ...
+
+    def _in_gaps(self, pooled: bool, generator: torch.Generator, progress: bool | None) -> GapPrediction: ...
+
+    def _roughly_at(self, cells: Tensor, generator: torch.Generator) -> GapPrediction: ...
+
+    def _sample(
+        self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator
+    ) -> Tensor: ...
+
+    def _restore(self, standardised: Tensor, is_variance: bool = False) -> Tensor: ...
 
 
 class ModelCore(Tagged, ABC):
@@ -114,7 +136,7 @@ class ModelCore(Tagged, ABC):
         """Forget any earlier fit, and measure the units of this data."""
         self._given, self._records, self.notes, self.report = None, {}, {}, {}
         self._check(data)
-        units = Units.of(data.values.flatten(1), *self._standardising())
+        units = Units.of(self._working_values(data).flatten(1), *self._standardising())
         self._state = units._asdict()
         self._state |= {f"unit.{axis}": spacing(data.coordinates(axis)) for axis in range(data.values.dim())}
         self._set_data(data)
@@ -151,7 +173,7 @@ class ModelCore(Tagged, ABC):
     @cached_property
     def _values(self) -> Tensor:
         """The standardised ``[n, p]`` values."""
-        return self._units.standardise(self.data.values.flatten(1))
+        return self._units.standardise(self._working_values(self.data).flatten(1))
 
     def _unstandardised(self, standardised: Tensor, is_variance: bool = False) -> Tensor:
         """Take ``[..., n, p]`` values or variances back to the data's units and shape."""
@@ -183,6 +205,14 @@ class ModelCore(Tagged, ABC):
     ) -> Tensor: ...
 
     # What a subclass may say.
+
+    @property
+    def _inference(self) -> Inference:
+        return self
+
+    def _working_values(self, data: Data) -> Tensor:
+        """Give the values on the field's scale, where that is not their own."""
+        return data.values
 
     def _extras(self) -> tuple[str, ...]:
         """Name the further arrays that `fit` takes."""

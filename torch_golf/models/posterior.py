@@ -77,7 +77,7 @@ class Posterior:
         return torch.cat([points, as_coordinates(covariates, "covariates", len(points), old)], 1)
 
     def _restored(self, found: Prediction) -> Prediction:
-        restore = self._model._restore
+        restore = self._model._inference._restore
         return Prediction(
             restore(found.mean),
             restore(found.variance, is_variance=True),
@@ -88,8 +88,8 @@ class Posterior:
 
     def _restored_gaps(self, found: GapPrediction) -> GapPrediction:
         mean, variance = (
-            self._model._restore(found.mean),
-            self._model._restore(found.variance, is_variance=True),
+            self._model._inference._restore(found.mean),
+            self._model._inference._restore(found.variance, is_variance=True),
         )
         return GapPrediction(
             mean, variance, found.draws, torch.no_grad()(lambda: self._restored(found.whole()))
@@ -116,7 +116,7 @@ class Posterior:
             Moments of the noise-free field and of an observation, each ``[m or n, p1, ...]``.
         """
         points = self._new_points(new_inputs, covariates)
-        found = self._restored(self._model._predict(points, self._generator(seed), progress))
+        found = self._restored(self._model._inference._predict(points, self._generator(seed), progress))
         return found if points is not None else found.with_observed(self.data.values)
 
     @torch.no_grad()
@@ -128,12 +128,14 @@ class Posterior:
         Args:
             pooled: where variances need draws, take a few and pool them over cells that are alike.
         """
-        return self._restored_gaps(self._model._in_gaps(pooled, self._generator(seed), progress))
+        return self._restored_gaps(self._model._inference._in_gaps(pooled, self._generator(seed), progress))
 
     @torch.no_grad()
     def roughly_at(self, cells: Tensor, *, seed: Seed = 0) -> GapPrediction:
         """Predict the gaps that are true in ``cells``, just well enough to measure the model's own errors."""
-        return self._restored_gaps(self._model._roughly_at(cells.flatten(1), self._generator(seed)))
+        return self._restored_gaps(
+            self._model._inference._roughly_at(cells.flatten(1), self._generator(seed))
+        )
 
     @torch.no_grad()
     def sample(
@@ -160,5 +162,7 @@ class Posterior:
             raise ValueError(f"count must be at least 1; got {count}.")
         given, points = self.data.values, self._new_points(new_inputs, covariates)
         require_memory(32 * count * given.numel(), f"Holding {count} draws", given.device)
-        draws = self._model._restore(self._model._sample(count, points, noise, self._generator(seed)))
+        draws = self._model._inference._restore(
+            self._model._inference._sample(count, points, noise, self._generator(seed))
+        )
         return torch.where(given.isnan(), draws, given.to(draws)) if noise and points is None else draws

@@ -12,6 +12,7 @@ from torch.nn import Module
 from ..saving.records import Record, class_of, tag_of
 from .core import ModelCore
 from .data import Data
+from .saved_likelihood import SavedLikelihood
 
 _INCIDENTAL = ("training", "engine", "eps")  # settings of a kernel that do not change its values
 
@@ -75,6 +76,8 @@ class SavedModel(Record, tag="saved_model"):
         options = {field.name: plain(getattr(model, field.name)) for field in fields(model)}
         options.pop("checkpoint", None)
         kernel = options.pop("kernel", None)
+        if isinstance(options.get("likelihood"), Module):
+            options["likelihood"] = SavedLikelihood.of(options["likelihood"])
         return cls(
             kind=tag_of(type(model)),
             options=options,
@@ -94,6 +97,8 @@ class SavedModel(Record, tag="saved_model"):
             if self.kernel is None
             else self.options | {"kernel": self.kernel.loaded_into(kernel)}
         )
+        if isinstance(options.get("likelihood"), SavedLikelihood):
+            options = options | {"likelihood": options["likelihood"].restored()}
         model = class_of(self.kind)(**options)
         model._state, model._records = self.state, self.records
         model.report, model.notes = self.report, self.notes

@@ -22,6 +22,7 @@ from ...saving.tensor_files import prefixed, read_tensors, under
 from ..storage import kernel_build
 
 _RETUNING = 100  # sweeps, at most
+_NOT_OF_THE_RUN = ("checkpoint", "checkpoint_seconds", "method")  # any method that has a checkpoint is MCMC
 
 
 def _digest(model: Any, options: dict[str, Any], generator: torch.Generator) -> Any:
@@ -70,7 +71,7 @@ def planned(model: Any, generator: torch.Generator) -> tuple[Lengths, Checkpoint
     if model.checkpoint is None:
         return lengths, None
     path = Path(model.checkpoint)
-    options = {f.name: getattr(model, f.name) for f in fields(model) if not f.name.startswith("checkpoint")}
+    options = {f.name: getattr(model, f.name) for f in fields(model) if f.name not in _NOT_OF_THE_RUN}
     checkpoint = partial(Checkpoint, path, model.checkpoint_seconds)
     found = read_tensors(path, "checkpoint")[1]["fingerprint"] if path.is_file() else None
     known = {name: value for name, value in options.items() if name not in format1.LATER_OPTIONS}

@@ -23,7 +23,7 @@ from ...runtime.random import Seed, as_generator
 from ...statespace.form import matern_form
 from ..correlations import ranks_for
 from ..data import Data, Units, roughness
-from .orthogonal import OrthogonalModel
+from .latent.orthogonal import OrthogonalModelWithLikelihood
 from .parts import CircleBasis, KernelBasis, LinearMean, Noise, Parts, SpectralMatern
 from .parts.spectrum import lag_covariance
 
@@ -49,7 +49,7 @@ def _neighbour_preconditioner(field: OrthogonalField, data: Data, cells: Tensor)
 
 
 @dataclass(eq=False, kw_only=True)
-class GOLF(OrthogonalModel, tag="golf"):
+class GOLF(OrthogonalModelWithLikelihood, tag="golf"):
     """A grid as orthogonal factors along its first axis, with loadings from a kernel over the others.
 
     Args:
@@ -65,7 +65,8 @@ class GOLF(OrthogonalModel, tag="golf"):
             total this many cells. Predictions always condition on everything.
         wrap: for each output axis, whether its even steps go round a circle, as longitudes do.
 
-    See `OrthogonalModel` for the options that control fitting.
+    See `OrthogonalModel` for the options that control fitting, and `ModelWithLikelihood` for data that is
+    not Gaussian.
 
     >>> import torch, torch_golf as tg
     >>> scene = torch.linspace(0, 3, 30).sin()[:, None] * torch.linspace(0, 4, 20).cos()
@@ -94,6 +95,9 @@ class GOLF(OrthogonalModel, tag="golf"):
 
     def _standardising(self) -> tuple[str, str]:
         return "none" if self.mean == "zero" else "all", "all"
+
+    def _needing_gaussian_noise(self) -> dict[str, bool]:
+        return super()._needing_gaussian_noise() | {f"mean={self.mean!r}": bool(self._extras())}
 
     def _check(self, data: Data) -> None:
         if data.inputs.shape[1] != 1:
@@ -139,6 +143,8 @@ class GOLF(OrthogonalModel, tag="golf"):
         Returns:
             The model itself, conditioned on the first piece.
         """
+        if self.likelihood is not None:
+            raise ValueError("fit_tiles needs Gaussian noise. Fit one tile, and condition on the others.")
         self._adopt(tiles[0])
         pooled = torch.cat([tile.values.reshape(-1, 1) for tile in tiles])
         self._state |= Units.of(pooled, *self._standardising())._asdict()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from ...errors import check_choice
+from ...likelihoods import PerOutput
 from ...linalg.kronecker import kron_matmul
 from ...statespace.form import matern_form
 from ..correlations import outer_sum, ranks_for
 from ..data import Data
 from . import wide
+from .latent.evidence import Extended
+from .latent.orthogonal import OrthogonalModelWithLikelihood
 from .learned import MAX_LATENTS, LearnedModel, bic_rank, principal_axes
 from .parts import (
     Basis,
@@ -42,7 +45,7 @@ _CYCLE_SHARE = 1.0  # beside a cycle, the Matérn terms start with e^-1 of the v
 
 
 @dataclass(eq=False, kw_only=True)
-class OILMM(LearnedModel, tag="oilmm"):
+class OILMM(OrthogonalModelWithLikelihood, LearnedModel, tag="oilmm"):
     """Outputs as ``U S^(1/2)`` times independent latents, with ``U`` orthonormal.
 
     Data with several output axes gets a Kronecker basis. An axis with coordinates takes its basis
@@ -62,7 +65,8 @@ class OILMM(LearnedModel, tag="oilmm"):
         residual: what the basis leaves out follows one more GP, instead of white noise alone.
         standardise: divide each output by its standard deviation.
 
-    See `OrthogonalModel` for the options that control fitting.
+    See `OrthogonalModel` for the options that control fitting, and `ModelWithLikelihood` for data that is
+    not Gaussian.
 
     >>> import torch, torch_golf as tg
     >>> times = torch.linspace(0, 9, 80)
@@ -100,6 +104,16 @@ class OILMM(LearnedModel, tag="oilmm"):
             if self.inducing
             else super()._dense_series(data) + self.residual * data.shape[1] * (data.inputs.shape[1] > 1)
         )
+
+    def _needing_gaussian_noise(self) -> dict[str, bool]:
+        return super()._needing_gaussian_noise() | {
+            "inducing=": self.inducing is not None,
+            "latent_noise=True": self.latent_noise,
+            "noise='per_output'": self.noise == "per_output",
+        }
+
+    def _standardising(self) -> tuple[str, str]:
+        return ("each", "each") if isinstance(self.likelihood, PerOutput) else super()._standardising()
 
     def _check(self, data: Data) -> None:
         if self.period is not None and data.inputs.shape[1] > 1:
@@ -180,6 +194,21 @@ class OILMM(LearnedModel, tag="oilmm"):
 
         latents = self._start_latents(series, outer_sum(list(log_sizes)), noise)
         return Parts(bases, latents, Noise.start(noise, values), self._start_mean(), tuple(effects))
+
+    def _extensions(self, generator: torch.Generator) -> list[Callable[[Parts], Extended | None]]:
+        """Principal axes miss a latent that noisy labels or counts hide, so the evidence may add more."""
+        (rows, outputs), is_table = self.data.shape, self.data.values.dim() == 2
+
+        def one_more_latent(parts: Parts) -> Extended | None:
+            count = self._problem.field(parts).latents.series
+            if count >= min(outputs, MAX_LATENTS, rows - 1):
+                return None
+            larger = self._with_data(self.data)
+            larger.latents = count + 1
+            (start,), _ = larger._latent_starts(generator)
+            return Extended(start, (outputs - count + 1) * math.log(rows) / 2)
+
+        return [one_more_latent] if self.latents is None and is_table and not self.residual else []
 
     def _describe(self) -> dict[str, Tensor]:
         described = super()._describe()

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -15,15 +15,23 @@ from torch import Tensor
 from ...errors import ApproximationWarning
 from ...fields.local import conditional_loss
 from ...fields.posterior import Prediction
+from ...latent.dense import SEARCHED_CELLS
+from ...latent.prior import Prior
 from ...progress import progress_bar
-from ..base import LogLikelihood, Model
+from ..base import LogLikelihood
 from ..core import GapPrediction
 from ..data import Data
+from ..likelihood.latent.evidence import SEARCH_SHARE, Extended
+from ..likelihood.latent.inference import LatentInference
+from ..likelihood.latent.model import ModelWithLikelihood
 from ..likelihood.optimise import warn_unconverged
 from ..likelihood.parts.matern import smoothnesses
-from .covariance import on_sphere
+from ..likelihood.parts.parameter import with_step
+from .covariance import SpatialCovariance, on_sphere
 from .fitting import Fitting, neighbour_sets
+from .latent import SEARCHED_NEIGHBOURS, searchable, site_priors, smoother, stretched
 from .posterior import SitePosterior, cells_of
+from .selection import SMOOTHNESSES, ladder, units_of
 
 _MOST_TOGETHER, _GROUP = 8, 5  # more outputs than the first are modelled in groups of the second
 
@@ -50,7 +58,7 @@ def _groups(values: Tensor) -> list[tuple[int, ...]]:
 
 
 @dataclass(eq=False, kw_only=True)
-class Kriging(Model, tag="kriging"):
+class Kriging(ModelWithLikelihood, tag="kriging"):
     """Outputs at sites in two or more dimensions, as a sum of isotropic Matérn fields and a nugget.
 
     Each term, and the nugget, has its own covariance between outputs, and each output an unknown level.
@@ -64,6 +72,9 @@ class Kriging(Model, tag="kriging"):
         neighbours: how many nearest ones; about as many again are taken from further away.
         tolerance: stop when steps gain less log likelihood than this per cell.
         max_steps: for each covariance that is tried.
+
+    See `ModelWithLikelihood` for data that is not Gaussian. There the default is one term, and ``exact``
+    counts the gaps too.
     """
 
     nu: float | Sequence[float] | None = None
@@ -86,6 +97,11 @@ class Kriging(Model, tag="kriging"):
 
     def _check(self, data: Data) -> None:
         self._places(data.inputs)
+        if self.likelihood is not None and data.shape[1] > _MOST_TOGETHER:
+            raise ValueError(
+                f"With a likelihood, Kriging takes at most {_MOST_TOGETHER} outputs. "
+                "Fit them in groups, or use OILMM."
+            )
         super()._check(data)
 
     def _places(self, inputs: Tensor) -> Tensor:
@@ -120,13 +136,54 @@ class Kriging(Model, tag="kriging"):
         if not self.report["converged"]:
             warn_unconverged("Kriging", self.max_steps)
         if not self.is_exact:
-            warnings.warn(
-                f"With more than {self.exact:,} observed cells, "
-                "each place is conditioned on its neighbours alone, "
-                "an approximation. Raise exact= for exact predictions, which take cubic time.",
-                ApproximationWarning,
-                stacklevel=4,
-            )
+            self._warn_of_neighbours("observed cells")
+
+    def _warn_of_neighbours(self, cells: str) -> None:
+        warnings.warn(
+            f"With more than {self.exact:,} {cells}, each place is conditioned on its neighbours alone, "
+            "an approximation. Raise exact= for exact predictions, which take cubic time.",
+            ApproximationWarning,
+            stacklevel=5,
+        )
+
+    # Under a likelihood, all the outputs form one group.
+
+    @property
+    def _parts(self) -> SpatialCovariance:
+        return self._records["groups"][0][1]
+
+    def _keep(self, parts: SpatialCovariance) -> None:
+        self._records["groups"] = ((tuple(range(self.data.shape[1])), with_step(parts, None)),)
+
+    @property
+    def _stopping(self) -> tuple[float, int]:
+        return SEARCH_SHARE * self.tolerance, self.max_steps
+
+    def _latent_starts(self, generator: torch.Generator) -> tuple[list[SpatialCovariance], Tensor]:
+        """A Gaussian fit would be no help: a few noisy neighbours cannot tell a field from a local level."""
+        nus, between = smoothnesses(self.nu or SMOOTHNESSES[0]), _between(self._values)
+        units = units_of(self._points, 3 * self.sphere)
+        starts = [start for unit in units for start in ladder(self._points, unit, nus, between)]
+        starts = [searchable(start.stretchable() if self.anisotropy else start) for start in starts]
+        return starts, starts[0].noise.diagonal()
+
+    def _extensions(self, generator: torch.Generator) -> list[Callable[[SpatialCovariance], Extended | None]]:
+        stretching = partial(stretched, cells=int((~self.data.values.isnan()).sum()))
+        return [*([stretching] if self.anisotropy is None else []), *([smoother] if self.nu is None else [])]
+
+    def _penalty(self, parts: SpatialCovariance) -> Tensor:
+        return parts.penalty()
+
+    def _priors(
+        self, near: SpatialCovariance, data: Data, searching: bool
+    ) -> Callable[[SpatialCovariance], Prior]:
+        observed = ~data.values.isnan().flatten(1)
+        if observed.numel() <= (min(self.exact, SEARCHED_CELLS) if searching else self.exact):
+            return site_priors(near, self._places(data.inputs), observed, None)
+        if not searching:
+            self._warn_of_neighbours("cells")
+        neighbours = min(self.neighbours, SEARCHED_NEIGHBOURS) if searching else self.neighbours
+        return site_priors(near, self._places(data.inputs), observed, neighbours)
 
     def _posteriors(self, points: Tensor | None = None) -> list[tuple[list[int], SitePosterior]]:
         """New points are further rows, with no values."""
@@ -142,6 +199,8 @@ class Kriging(Model, tag="kriging"):
     @property
     def is_exact(self) -> bool:
         """Whether predictions condition on every observed cell of their group of outputs."""
+        if self.likelihood is not None:
+            return self.data.values.numel() <= self.exact
         return all(posterior.is_exact for _, posterior in self._posteriors())
 
     def _wanted(self, points: Tensor | None) -> Tensor:
@@ -175,7 +234,7 @@ class Kriging(Model, tag="kriging"):
         return self._at_cells(gaps & (cells | ~gaps).any(1, keepdim=True), generator)
 
     def _isotropic_inputs(self) -> Tensor:
-        return self._records["groups"][0][1].placed(self._points)
+        return self._parts.placed(self._points)
 
     def _sample(self, count: int, points: Tensor | None, noise: bool, generator: torch.Generator) -> Tensor:
         wanted = self._values.isnan() if noise and points is None else self._wanted(points)
@@ -188,8 +247,11 @@ class Kriging(Model, tag="kriging"):
     def log_likelihood(self) -> LogLikelihood:
         """Compute the log density of the observed values.
 
-        Unless `is_exact`, it is Vecchia's approximation.
+        Unless `is_exact`, it is Vecchia's approximation. Under a ``likelihood`` it is an approximation whose
+        error is not known, so the standard error is NaN.
         """
+        if self.likelihood is not None:
+            return LatentInference(self).log_evidence()
         total = 0.0
         for _, posterior in self._posteriors():
             covariance, seen = posterior.covariance, ~posterior.values.isnan()
@@ -219,9 +281,5 @@ class Kriging(Model, tag="kriging"):
                 }
                 for scale in covariance.scales
             ]
-        return {
-            "offset": self._state["location"],
-            "scale": self._state["scale"],
-            "noise": noise,
-            "terms": terms,
-        }
+        units = {"offset": self._state["location"], "scale": self._state["scale"]}
+        return self._with_likelihood(units | {"noise": noise, "terms": terms})

@@ -24,7 +24,7 @@ _MANY_CELLS = 1000  # from here, steps are costly and the last ones change littl
 _SAMPLED_SITES = 2000
 # Log likelihood that anything smoother than the exponential must gain. A few sites often look smooth by
 # chance, and too smooth a kernel overshoots and is too sure of itself, where too rough a one loses little.
-_STRONG_EVIDENCE = 6.0
+STRONG_EVIDENCE = 6.0
 
 Loss = Callable[[SpatialCovariance], Tensor]
 
@@ -41,6 +41,20 @@ def _lengths(points: Tensor) -> list[float]:
     steps = steps[(steps > 0) & (steps < math.inf)]
     step = float(torch.from_numpy(steps).median()) if len(steps) else 1.0
     return torch.logspace(math.log10(2 * step), 0, _RUNGS, device="cpu").tolist()
+
+
+def ladder(points: Tensor, unit: Tensor, nus: Sequence[float], between: Tensor) -> list[SpatialCovariance]:
+    """List starting covariances whose lengthscales run from the sites' spacing to their spread."""
+    centre, nugget, share = points.mean(0), Coregion.start(_FIRST_NOISE * between), between / len(nus)
+    return [
+        SpatialCovariance(
+            centre,
+            unit,
+            tuple(Scale.start(nu, length * _APART**k, share) for k, nu in enumerate(nus)),
+            nugget,
+        )
+        for length in _lengths((points - centre) / unit)
+    ]
 
 
 def units_of(points: Tensor, ball: int) -> list[Tensor]:
@@ -101,18 +115,7 @@ class Selection:
 
     def first(self, unit: Tensor) -> SpatialCovariance:
         """The best of a ladder of lengthscales."""
-        centre, nus = self.points.mean(0), self.nu or SMOOTHNESSES[:1]
-        nugget, share = Coregion.start(_FIRST_NOISE * self.between), self.between / len(nus)
-        starts = [
-            SpatialCovariance(
-                centre,
-                unit,
-                tuple(Scale.start(nu, length * _APART**k, share) for k, nu in enumerate(nus)),
-                nugget,
-            )
-            for length in _lengths((self.points - centre) / unit)
-        ]
-        return min(starts, key=self._value)
+        return min(ladder(self.points, unit, self.nu or SMOOTHNESSES[:1], self.between), key=self._value)
 
     def _smoothest(self, best: Fitted) -> Fitted:
         for nu in SMOOTHNESSES[1:]:
@@ -124,7 +127,7 @@ class Selection:
                 for factor in (1.0, 0.4, 0.1)
             ]
             found = self._fitted(min(starts, key=self._value), 3)
-            if found.loss > best.loss - _STRONG_EVIDENCE:
+            if found.loss > best.loss - STRONG_EVIDENCE:
                 break
             best = found
         return best
@@ -150,7 +153,7 @@ class Selection:
         single, outputs, nu = best.covariance, len(self.between), best.covariance.scales[0].nu
         kinds = [[(nu, 1.5, 1.0), (nu, 1.5, _APART), (1.5, nu, _APART)]] + [[(1.5, 1.5, 0.7)]] * (nu < 1)
         added = 1 + outputs * (outputs + 1) // 2
-        found = (self._if_better(best, self._split(single, each), added, _STRONG_EVIDENCE) for each in kinds)
+        found = (self._if_better(best, self._split(single, each), added, STRONG_EVIDENCE) for each in kinds)
         return next((each for each in found if each is not best), best)
 
     def _if_better(self, best: Fitted, start: SpatialCovariance, added: int, least: float = 0.0) -> Fitted:

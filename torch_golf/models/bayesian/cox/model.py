@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,20 +13,29 @@ import torch
 from pyro import distributions as dist
 from torch import Tensor
 
-from ....errors import check_choice
+from ....errors import ConvergenceWarning, check_choice
+from ....fields.gaps import batches
 from ....infer import EllipticalSlice, Slice
 from ....infer.hamiltonian import Hamiltonian
 from ....infer.sweep import TUNING, Target, Update
 from ....infer.tuning import State, Turn
+from ....latent.approximation import Problem, approximate
+from ....latent.iterative import VARIANCE_DRAWS
 from ....runtime.random import normal
+from ....saving.tensor_files import prefixed
 from ...data import Data
+from ...likelihood.latent.evidence import Maximum, maximise_evidence
+from ...likelihood.parts import Parameter
 from ..program import Program, Site, white_noise
 from ..sampled import SampledModel
+from .laplace import counts_problem
 from .surrogate import KalmanSurrogate, Prior, SpectralSurrogate
 
 _LEVEL_SD = 3.0
 _LOG_LIMIT = 25.0  # the kernel's priors are cut off this many standard deviations out
-_CLIMBS = 30  # towards the field's mode, before the first sweep
+_MODE_TOLERANCE, _MODE_STEPS = 1e-5, 100  # of the search for the parameters' mode
+_MODE_STEP = 6.0  # most bins are empty, so each says little of a parameter
+_START_SPREAD = 0.3  # of the chains about that mode, in each logarithm
 _PATH = 7.0  # the kernel is about 2.5 times better known given the field's random numbers than without
 _MOST_STEPS = 32
 _SPECTRAL_ROWS = 400  # beyond this, filtering the first axis beats finding its eigenvectors
@@ -41,6 +51,8 @@ class CoxProcess(SampledModel, tag="cox_process"):
 
     Args:
         nu: Matérn smoothness.
+        method: ``"mcmc"``, or ``"laplace"`` for a much quicker approximation. That holds the parameters at
+            their mode, which is then the one draw in `trace`, and takes the field to be Gaussian.
 
     See `SampledModel` for the options that control the chains.
     """
@@ -48,12 +60,14 @@ class CoxProcess(SampledModel, tag="cox_process"):
     nu: float = 2.5
     warmup: int = 150
     samples: int = 450
+    method: str = "mcmc"
 
     _FIELD_TUNING = 40
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("nu", self.nu, (0.5, 1.5, 2.5))
+        check_choice("method", self.method, ("mcmc", "laplace"))
 
     def _standardising(self) -> tuple[str, str]:
         return "none", "none"
@@ -109,17 +123,85 @@ class CoxProcess(SampledModel, tag="cox_process"):
     def _likelihood(self, generated: State) -> Any:
         return dist.Poisson(generated["signal"], validate_args=False)
 
-    def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
-        (seen, counts), like = self._counts, self._state["centre"]
+    def _problem(self, parameters: State, searching: bool = False) -> Problem:
+        return counts_problem(self._prior(_kernel(parameters)), parameters["level"], self._values, searching)
+
+    @cached_property
+    def _mode(self) -> Maximum:
+        """The likeliest parameters, under Laplace's approximation and the default priors."""
+        (seen, counts), sites = self._counts, self._default_sites()
         level = ((counts.sum() + 0.5) / seen.sum()).log()
-        state = _parameters(torch.cat([0.3 * normal(like.shape, like, generator), level[None]]))
-        state = {name: (learned or state)[name] for name in state}
-        prior, field = self._prior(_kernel(state)), ((counts + level.exp()) / 2).log() - state["level"]
-        for _ in range(_CLIMBS):  # a step of this size cannot overshoot
-            rate = (field + state["level"]).exp()
-            data, still = field + (counts - seen * rate) / rate.max(), field.new_zeros(2, *field.shape)
-            field, _ = self._surrogate(prior, 1 / rate.max()).draw(data, still[: self._surrogate.copies])
-        return state | {"field": field}
+        start = Parameter(torch.cat([torch.zeros_like(self._state["centre"]), level[None]]), _MODE_STEP)
+
+        def problem_of(point: Parameter) -> tuple[Problem, Tensor | float]:
+            parameters = _parameters(point.value.clamp(-_LOG_LIMIT, _LOG_LIMIT))
+            log_prior = sum(sites[name].log_prior(entry).sum() for name, entry in parameters.items())
+            return self._problem(parameters, searching=True), -log_prior
+
+        return maximise_evidence(start, problem_of, "laplace", _MODE_TOLERANCE, _MODE_STEPS)
+
+    @torch.no_grad()
+    def _start(self, generator: torch.Generator, learned: State | None = None) -> State:
+        """Draw the field from Laplace's approximation, at parameters near their mode."""
+        if learned is None:
+            mode = self._mode.parts.value
+            learned = _parameters(mode + _START_SPREAD * normal(mode.shape, mode, generator))
+        state = {name: learned[name] for name in ("lengthscale", "variance", "level")}
+        fit = approximate(self._problem(state, searching=True))
+        return state | {
+            "field": (fit.state.field + fit.system.deviations(1, generator)).view_as(self._values)
+        }
+
+    def _fit(self, generator: torch.Generator, progress: bool | None) -> None:
+        if self.method == "mcmc":
+            return super()._fit(generator, progress)
+        parameters = _parameters(self._mode.parts.value)
+        self._state |= prefixed(
+            "trace", {name: value[None, None] for name, value in self._traced(parameters).items()}
+        )
+        self.report = dict(self._mode.report)
+        if not self.report["converged"]:
+            warnings.warn(
+                "CoxProcess did not find the mode of its parameters. Use method='mcmc'.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        return self._keep_approximation(parameters)
+
+    def _keep_approximation(self, parameters: State) -> None:
+        """Keep the field's mode as the one state, and the moments of the log-normal rate."""
+        fit = approximate(self._problem(parameters))
+        mode, log_rate, variance = (
+            each.view_as(self._values) for each in (fit.state.field, fit.mean, fit.variance())
+        )
+        rate, state = (log_rate + variance / 2).exp(), parameters | {"field": mode}
+        self._state |= prefixed("kept", {name: value[None] for name, value in state.items()})
+        self._state |= {
+            "mean.signal": rate,
+            "variance.signal": rate.square() * variance.expm1(),
+            "mean.noise": rate,
+        }
+        self.report["draws"] = 0 if fit.system.is_exact else VARIANCE_DRAWS
+
+    def _recondition(self, generator: torch.Generator) -> None:
+        if self.method == "mcmc":
+            return super()._recondition(generator)
+        return self._keep_approximation(self._kept()[0])
+
+    def _states(self, count: int, generator: torch.Generator) -> Iterator[State]:
+        if self.method == "mcmc":
+            yield from super()._states(count, generator)
+            return
+        state = self._kept()[0]
+        fit = approximate(self._problem(state))
+        for span in batches(count, 4 * self._values.numel()):
+            for deviation in fit.system.deviations(len(span), generator):
+                yield state | {"field": state["field"] + deviation.view_as(self._values)}
+
+    @property
+    def diagnostics(self) -> dict[str, dict[str, float]]:
+        """The worst ``r_hat`` and ``ess`` of each entry of `trace`. Laplace's method has none."""
+        return super().diagnostics if self.method == "mcmc" else {}
 
     def _sweep(self, program: Program) -> list[Update]:
         white, guess = (

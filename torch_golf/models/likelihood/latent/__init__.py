@@ -1,0 +1,1 @@
+"""Models of a field that is seen through a likelihood that is not Gaussian."""
