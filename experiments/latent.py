@@ -37,7 +37,7 @@ def _trees(count: int) -> tuple[Tensor, Tensor, Tensor | None]:
 
 
 def _labels(count: int) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The field is Matérn-3/2: a sum of waves whose frequencies follow Student's t with 3 degrees of freedom."""
+    """The field is Matérn-3/2: a sum of waves whose frequencies follow Student's t with 3 degrees."""
     sites, spread = torch.rand(count, 2), torch.distributions.Chi2(3.0).sample((_WAVES,))
     frequencies, phases = (
         torch.randn(2, _WAVES) * (3 / spread).sqrt() / 0.05,
@@ -174,8 +174,8 @@ def _sampled(prior: Any, likelihood: Any, y: Tensor, draws: int) -> Tensor:
 def approximation_error(points: int, draws: int) -> Rows:
     """Each approximation against NUTS, at the true parameters.
 
-    The field is Matérn-3/2 with a lengthscale of ten points. The mean's error is the root mean square over the
-    points, in posterior standard deviations. The ratio is of the standard deviations, on average.
+    The field is Matérn-3/2 with a lengthscale of ten points. The mean's error is the root mean square over
+    the points, in posterior standard deviations. The ratio is of the standard deviations, on average.
     """
     x, student = torch.arange(float(points))[:, None], gpytorch.likelihoods.StudentTLikelihood()
     cases = {

@@ -2,6 +2,7 @@
 
 from .gaussian import GaussianProcess, LMCNormal, MatrixNormal, OrthogonalMixingNormal, StateSpaceGP
 from .jointly_robust import JointlyRobust
+from .latent import LatentGaussian
 from .wishart import InverseWishart, Wishart
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "InverseWishart",
     "JointlyRobust",
     "LMCNormal",
+    "LatentGaussian",
     "MatrixNormal",
     "OrthogonalMixingNormal",
     "StateSpaceGP",

@@ -7,48 +7,18 @@ pseudo-observations instead would lose far more, since a few labels or small cou
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..fields.local import Covariance, Sets, in_sequence, regressions
 from ..fields.routes.base import SymmetricMap
-from ..runtime.compiling import loop
 from ..runtime.random import normal
-from ..runtime.tracking import as_array
 from .iterative import PROBES, IterativeSystem
 from .prior import Move, Prior, System
+from .sparse_factor import SparseFactor
 
 NUGGET = 1e-6  # of the variance, so that two cells may lie at one place
-
-
-@loop
-def _forwards(cells: Any, others: Any, weights: Any, source: Any, target: Any, sign: float) -> None:
-    """In order, add ``sign`` times each cell's regression on ``source`` to ``target``."""
-    total = np.empty(source.shape[1])
-    for i in range(len(cells)):
-        total[:] = 0.0
-        for j in range(others.shape[1]):
-            weight, other = weights[i, j], source[others[i, j]]
-            for k in range(len(total)):
-                total[k] += weight * other[k]
-        for k in range(len(total)):
-            target[cells[i], k] += sign * total[k]
-
-
-@loop
-def _backwards(cells: Any, others: Any, weights: Any, source: Any, target: Any, sign: float) -> None:
-    """The transpose of `_forwards`."""
-    own = np.empty(source.shape[1])
-    for i in range(len(cells) - 1, -1, -1):
-        for k in range(len(own)):
-            own[k] = sign * source[cells[i], k]
-        for j in range(others.shape[1]):
-            weight, other = weights[i, j], target[others[i, j]]
-            for k in range(len(own)):
-                other[k] += weight * own[k]
 
 
 def observed_first(points: Tensor, observed: Tensor, neighbours: int) -> list[Sets]:
@@ -90,22 +60,12 @@ class NeighbourPrior(Prior):
         if not (is_cell := cells[:, -1] >= 0).all():
             cells, weights, variances = cells[is_cell], weights[is_cell], variances[is_cell]
         self._cells, self._others, self._weights = cells[:, -1], cells[:, :-1].clamp_min(0), weights
-        self._on_host = [
-            np.ascontiguousarray(as_array(each)) for each in (self._cells, self._others, weights)
-        ]
+        self.factor = SparseFactor(self._cells, self._others, weights)
         self.innovation_variance = torch.zeros_like(variances).index_copy(0, self._cells, variances)
         self.variance = variance.detach()
 
-    def triangular(self, rows: Tensor, *, inverse: bool = False, transpose: bool = False) -> Tensor:
-        """Multiply by ``B``, its inverse or their transposes. It runs on the CPU, and carries no gradient."""
-        source = np.ascontiguousarray(as_array(rows).T)
-        target, sweep = source.copy(), _backwards if transpose else _forwards
-        sweep(*self._on_host, target if inverse else source, target, 1.0 if inverse else -1.0)
-        return torch.from_numpy(target).to(rows.device).T
-
     def _fixed_product(self, rows: Tensor) -> Tensor:
-        scaled = self.innovation_variance.detach() * self.triangular(rows, inverse=True, transpose=True)
-        return self.triangular(scaled, inverse=True)
+        return self.factor.solve(self.innovation_variance.detach() * self.factor.solve_transposed(rows))
 
     def _precision_product(self, rows: Tensor) -> Tensor:
         """Multiply by ``K^-1``, with gradients."""
@@ -123,7 +83,7 @@ class NeighbourPrior(Prior):
 
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         spread = self.innovation_variance.detach().sqrt()
-        return self.triangular(spread * normal((len(spread), count), spread, generator).T, inverse=True)
+        return self.factor.solve(spread * normal((len(spread), count), spread, generator).T)
 
     def given(self, precision: Tensor) -> System:
         return _NeighbourSystem(self, precision)
@@ -141,16 +101,14 @@ class _NeighbourSystem(IterativeSystem):
         self._left = 1 / (1 / self._own + precision.detach())
 
     def precondition(self, rows: Tensor) -> Move:
-        innovations = self._left * self.prior.triangular(rows, inverse=True, transpose=True)
-        return Move(
-            self.prior.triangular(innovations, inverse=True),
-            self.prior.triangular(innovations / self._own, transpose=True),
-        )
+        factor = self.prior.factor
+        innovations = self._left * factor.solve_transposed(rows)
+        return Move(factor.solve(innovations), factor.multiply_transposed(innovations / self._own))
 
     def _probes(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         innovations = self._left.sqrt() * normal((len(self._left), PROBES), self._left, generator).T
-        probes = self.prior.triangular(innovations, inverse=True)
-        assumed = self.prior.triangular(self.precision * innovations, transpose=True)
+        probes = self.prior.factor.solve(innovations)
+        assumed = self.prior.factor.multiply_transposed(self.precision * innovations)
         return probes, self.precision * probes - assumed
 
     def _preconditioner_logdet(self) -> Tensor:

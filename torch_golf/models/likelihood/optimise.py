@@ -29,17 +29,18 @@ class _LBFGS(torch.optim.LBFGS):
 class Search(Generic[Tree]):
     """L-BFGS over every `Parameter` that has a step, in any tree of parts.
 
-    The search itself stays on the host, since it branches on every number that it computes.
+    The search itself stays on the host, since it branches on every number that it computes. Each line search
+    makes at most so many ``trials``.
     """
 
-    def __init__(self, start: Tree) -> None:
+    def __init__(self, start: Tree, trials: int = 12) -> None:
         self._start = start
         free = [each.value for each in leaves(start, Parameter) if each.step is not None]
         self._sizes = [value.numel() for value in free]
         self._device = free[0].device
         self.position = free[0].new_zeros(sum(self._sizes), device="cpu").requires_grad_()
         self._optimiser = _LBFGS(
-            [self.position], max_iter=1, max_eval=12, history_size=30, line_search_fn="strong_wolfe",
+            [self.position], max_iter=1, max_eval=trials, history_size=30, line_search_fn="strong_wolfe",
             tolerance_grad=1e-12, tolerance_change=1e-14,
         )  # fmt: skip
         self.evaluations = 0
@@ -72,10 +73,10 @@ class Search(Generic[Tree]):
         patience: int = 4,
         bar: Any = None,
     ) -> tuple[float, bool]:
-        """Step until the loss falls by less than ``tolerance``, or ``share`` of its fall so far,
-        ``patience`` times running.
+        """Step until ``patience`` steps running gain little, or until a line search finds no gain at all.
 
-        Curvature is remembered from call to call. Returns the fall, and whether the rule was met.
+        Little is less than ``tolerance``, or than a ``share`` of the fall so far. Curvature is remembered
+        from call to call. Returns the fall, and whether the rule was met.
         """
         last: list[Tensor] = []
 
@@ -111,7 +112,7 @@ class Search(Generic[Tree]):
             )
             if bar is not None:
                 bar.update()
-            if small_gains == patience:
+            if small_gains == patience or self.loss == previous:
                 return first - self.loss, True
         return first - self.loss, False
 

@@ -14,6 +14,8 @@ from ....saving.records import Tree
 from ..optimise import Search
 
 SEARCH_SHARE = 0.1  # of a model's tolerance, since a step by gradients gains less than one of EM
+# Where the evidence and its slope are estimates, a longer line search only chases their disagreement.
+_TRIALS = 4
 
 
 class Extended(NamedTuple):
@@ -59,7 +61,7 @@ def maximise_evidence(
         report.update(method=f"{fit.method} approximation", cells_used=cells)
         return (penalty - evidence) / cells
 
-    search = Search(start)
+    search = Search(start, _TRIALS)
     _, converged = search.minimise(loss, tolerance, max_steps, patience=2, bar=bar)
     report |= {"converged": converged, "evaluations": search.evaluations}
     return Maximum(search.parts, -search.loss * report["cells_used"], report)
