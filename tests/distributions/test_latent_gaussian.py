@@ -40,7 +40,7 @@ def observed(law):
 def test_density_gradient_and_posterior_match_dense_laplace(make, name):
     lengthscale, (build, density) = torch.tensor(1.3, requires_grad=True), dense.LIKELIHOODS[name]
     (prior, covariance), likelihood = make(lengthscale), build()
-    law = LatentGaussian(prior, likelihood)
+    law = LatentGaussian(prior, likelihood, "laplace")
     y = observed(law)
     log_density = dense.over_cells(lambda y, f: density(likelihood, y, f), y)
     value, mode, spread = dense.laplace(covariance, torch.full([y.numel()], 0.3), log_density)

@@ -155,3 +155,35 @@ def variational(prior, mean, expected):
     torch.optim.LBFGS([shift, factor], max_iter=200, **options).step(closure)
     centre, scale = moments()
     return bound(), centre.detach(), (scale @ scale.T).detach()
+
+
+def propagation(prior, mean, log_density):
+    """The log evidence, the mean and the covariance, with one cell updated at a time, by sums over a grid."""
+    size, scores = len(mean), torch.linspace(-9, 9, 721)[:, None]
+    eye, precision, pull = torch.eye(size), torch.zeros(size), torch.zeros(size)
+
+    def moments():
+        covariance = torch.linalg.solve(eye + prior * precision, prior)
+        centre = mean + covariance @ (pull - precision * mean)
+        variance = 1 / (1 / covariance.diagonal() - precision)
+        nodes = variance * (centre / covariance.diagonal() - pull) + variance.sqrt() * scores
+        return centre, covariance, nodes
+
+    weights = (-(scores**2) / 2).log_softmax(0)
+    with torch.no_grad():
+        for i in list(range(size)) * 15:
+            centre, covariance, nodes = moments()
+            tilted = (weights + log_density(nodes)).softmax(0)[:, i]
+            first = tilted @ nodes[:, i]
+            second = tilted @ (nodes[:, i] - first) ** 2
+            precision[i] += 1 / second - 1 / covariance[i, i]
+            pull[i] += first / second - centre[i] / covariance[i, i]
+    centre, covariance, nodes = moments()
+
+    def site(f):
+        return pull * f - precision * f**2 / 2
+
+    ratios = (weights + log_density(nodes)).logsumexp(0) - (weights + site(nodes)).logsumexp(0)
+    slope = pull - precision * mean
+    whole = site(mean).sum() + slope @ covariance @ slope / 2 - (eye + prior * precision).logdet() / 2
+    return ratios.sum() + whole, centre.detach(), covariance.detach()

@@ -43,7 +43,7 @@ def agrees(model, expected, tolerance=1e-5):
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_laplace_matches_a_dense_fit(name, device):
-    model, prior, log_density = series(name)
+    model, prior, log_density = series(name, method="laplace")
     agrees(model, dense.laplace(prior, model.level.expand(25), log_density))
     assert model.route_used == "kalman, laplace approximation"
 
@@ -52,6 +52,18 @@ def test_laplace_matches_a_dense_fit(name, device):
 def test_the_variational_fit_is_the_best_of_all_gaussians(name, device):
     model, prior, log_density = series(name, 12, method="variational")
     agrees(model, dense.variational(prior, model.level.expand(12), dense.by_quadrature(log_density)))
+
+
+@pytest.mark.parametrize("name", ["censored", "rounded"])
+def test_censored_values_get_expectation_propagation(name, device):
+    model, prior, log_density = series(name, 10)
+    agrees(model, dense.propagation(prior, model.level.expand(10), log_density))
+    assert model.route_used == "kalman, ep approximation"
+
+
+def test_expectation_propagation_refuses_other_likelihoods():
+    with pytest.raises(ValueError, match="needs a Censored likelihood"):
+        evidence(series("poisson", method="ep")[0])
 
 
 def test_a_laplace_likelihood_is_fitted_variationally():

@@ -37,8 +37,8 @@ def oilmm_prior(model, x):
 def kriging_prior(model, x):
     (term,) = model.hyperparameters["terms"]
     placed = x @ term["metric"]
-    covariance = (
-        model.hyperparameters["scale"] ** 2 * term["covariance"] * matern(placed, placed, term["lengthscale"])
+    covariance = model.hyperparameters["scale"] ** 2 * (
+        1 + term["covariance"] * matern(placed, placed, term["lengthscale"])
     )
     return covariance, model.hyperparameters["offset"].expand(len(x))
 
@@ -51,7 +51,7 @@ def test_predictions_and_evidence_are_dense_laplace_at_the_fitted_parameters(kin
     x, (build, density) = torch.rand(70, dims), dense.LIKELIHOODS[name]
     y = with_gaps(build()(field_at(x, 0.3)).sample())
     y[60:] = torch.nan
-    model = kind(nu=1.5, likelihood=build()).fit(y[:60, None], x[:60])
+    model = kind(nu=1.5, likelihood=build(), approximation="laplace").fit(y[:60, None], x[:60])
     fitted = model.hyperparameters["likelihood"]
     value, mode, spread = dense.laplace(
         *prior_of(model, x), dense.over_cells(lambda y, f: density(fitted, y, f), y)

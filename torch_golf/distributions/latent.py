@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.distributions import Normal, constraints
 
 from ..errors import check_choice
-from ..latent import approximation
+from ..latent.approximation import METHODS, approximate
 from ..latent.choice import problem_of
+from ..latent.gaussian import Gaussian as Approximation
 from ..likelihoods.densities import AnyLikelihood, conditional, observation_moments
 from ..operators.core import condition
 from ..operators.densities import log_density
@@ -31,7 +32,7 @@ class LatentGaussian(TorchDistribution):
         prior: the field's law: one of our Gaussian distributions, such as `StateSpaceGP` or `LMCNormal`.
         likelihood: one that `torch_golf.LatentGP` takes, or any function from the field to a distribution of
             the same shape, such as ``lambda field: dist.Poisson(field.exp())``.
-        method: ``"laplace"``, ``"variational"`` or ``"auto"``, as for `torch_golf.LatentGP`.
+        method: as for `torch_golf.LatentGP`.
 
     >>> import torch, torch_golf as tg
     >>> field = tg.distributions.StateSpaceGP(torch.arange(1000.0), lengthscale=20.0)
@@ -44,7 +45,7 @@ class LatentGaussian(TorchDistribution):
     arg_constraints: dict[str, Any] = {}
 
     def __init__(self, prior: Gaussian, likelihood: AnyLikelihood, method: str = "auto") -> None:
-        check_choice("method", method, approximation.METHODS)
+        check_choice("method", method, METHODS)
         if not isinstance(prior, Gaussian) or type(prior)._joint is Gaussian._joint:
             raise TypeError(
                 "prior must be a Gaussian distribution from torch_golf.distributions, such as "
@@ -78,12 +79,12 @@ class LatentGaussian(TorchDistribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return conditional(self.likelihood, self._field.sample(sample_shape)).sample()
 
-    def _approximated(self, value: Tensor) -> tuple[approximation.Gaussian, Tensor | slice]:
+    def _approximated(self, value: Tensor) -> tuple[Approximation, Tensor | slice]:
         self.prior._check_event(value)
         mean = self._field.loc.flatten(-len(self.event_shape))
         cells = torch.arange(mean.shape[-1], device=mean.device).view(self.event_shape)
         problem, rows = problem_of(self.prior.covariance, mean, cells, self.likelihood, value)
-        return approximation.approximate(problem, self.method), rows
+        return approximate(problem, self.method), rows
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Approximate the log density. With ``method="variational"`` it is a lower bound."""
@@ -100,7 +101,7 @@ class FieldPosterior(Gaussian):
     Gradients reach the prior's parameters, and hold the pseudo-observations fixed. `variance` has none.
     """
 
-    def __init__(self, prior: FromOperator, fit: approximation.Gaussian, rows: Tensor | slice) -> None:
+    def __init__(self, prior: FromOperator, fit: Approximation, rows: Tensor | slice) -> None:
         self.prior, self._fit, self._rows = prior, fit, rows
         self._values, self._noise = (each[..., rows] for each in fit.pseudo_observations())
         self._observed = fit.problem.targets.observed[..., rows].expand_as(self._values)

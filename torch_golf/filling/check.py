@@ -1,4 +1,4 @@
-"""The automatic fill's check on hidden cells, which gives its ensemble, correction and calibration."""
+"""The automatic fill's check on hidden cells, which gives its ensemble and its later stages."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from ..errors import DataWarning
 from ..runtime.random import as_generator
 from .calibration import Calibration
+from .censoring import Censoring
 from .correction import Correction, Surroundings
 from .correction.features import Cases
 from .ensemble import Ensemble
@@ -42,6 +43,7 @@ class Checked(NamedTuple):
     ensemble: Ensemble | None = None
     calibration: Calibration | None = None
     correction: Correction | None = None
+    censoring: Censoring | None = None
 
 
 def _without_cells(whole: Prepared, fitted: Conditioned, stream: np.random.Generator) -> Iterator[Prepared]:
@@ -75,6 +77,22 @@ def _calibration(
 def _cases(fold: Fold, usual_step: Tensor) -> Cases:
     surroundings = Surroundings(*fold.answer, fold.offsets)
     return surroundings.cases(fold.cells.flatten(1), surroundings.relations(), usual_step)
+
+
+def _corrected(
+    first: Answer, found: list[Fold], trial: Trial, generator: torch.Generator
+) -> tuple[Correction | None, list[Estimate]]:
+    """Learn a correction, if one helps, and give each fold's estimate after it."""
+    usual_step = Surroundings.usual_step(first.conditioned)
+    cases = Cases(*map(torch.cat, zip(*(_cases(fold, usual_step) for fold in found), strict=True)))
+    if (learned := Correction.learned(trial, cases, usual_step, generator)) is None:
+        return None, [fold.estimate for fold in found]
+    correction, shifts, factors = learned
+    sizes = [int(fold.cells.sum()) for fold in found]
+    changes = zip(found, shifts.split(sizes), factors.split(sizes), strict=True)
+    return correction, [
+        fold.estimate.adjusted_at(fold.cells, shift, factor) for fold, shift, factor in changes
+    ]
 
 
 def _unchecked(first: Answer) -> Answer:
@@ -116,21 +134,17 @@ def check(
     estimates = [fold.estimate for fold in found]
     trial = Trial.of(whole.data, [(fold.cells, each) for fold, each in zip(found, estimates, strict=True)])
     independent = trial.independent_cases(trial.standard_errors())
-    checked = Checked(*contest.winners(), _calibration(whole, hidden, estimates, independent))
-    if not (correct and Correction.has_enough(trial, independent)):
-        return checked
-
-    usual_step = Surroundings.usual_step(first.conditioned)
-    cases = Cases(*map(torch.cat, zip(*(_cases(fold, usual_step) for fold in found), strict=True)))
-    if (learned := Correction.learned(trial, cases, usual_step, generator)) is None:
-        return checked
-    correction, shifts, factors = learned
-    sizes = [int(fold.cells.sum()) for fold in found]
-    corrected = [
-        estimate.adjusted_at(fold.cells, shift, factor)
-        for fold, estimate, shift, factor in zip(
-            found, estimates, shifts.split(sizes), factors.split(sizes), strict=True
-        )
+    answers, ensemble = contest.winners()
+    calibration, correction = _calibration(whole, hidden, estimates, independent), None
+    if correct and Correction.has_enough(trial, independent):
+        correction, estimates = _corrected(first, found, trial, generator)
+    if correction is not None:
+        correction = replace(correction, calibration=_calibration(whole, hidden, estimates, independent))
+    quantile_map = (calibration if correction is None else correction.calibration).quantile_map
+    filled = [
+        (each.data, estimate.with_marginals(quantile_map=quantile_map))
+        for each, estimate in zip(hidden, estimates, strict=True)
     ]
-    own = _calibration(whole, hidden, corrected, independent)
-    return checked._replace(correction=replace(correction, calibration=own))
+    return Checked(
+        answers, ensemble, calibration, correction, Censoring.learned(whole.data, filled, independent)
+    )

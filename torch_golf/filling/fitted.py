@@ -11,6 +11,7 @@ from ..models.base import Model
 from ..runtime.random import Seed
 from ..saving.records import Record, on_device
 from .calibration import Calibration
+from .censoring import Censoring
 from .correction import Correction, Surroundings
 from .ensemble import Ensemble
 from .estimate import Estimate
@@ -33,6 +34,7 @@ class Fitted(Record, tag="fitted"):
         pooled: variances that need draws are pooled over a few.
         calibration: of the fill without its correction, which has its own.
         ensemble: the other candidates, and their weights.
+        censoring: for the columns that often sit on a bound.
         stations: how a network's stations predict other places.
     """
 
@@ -45,6 +47,7 @@ class Fitted(Record, tag="fitted"):
     correction: Correction | None = None
     stations: StationKriging | None = None
     ensemble: Ensemble | None = None
+    censoring: Censoring | None = None
 
     @classmethod
     def around(cls, model: Model, data: Labelled) -> Fitted:
@@ -88,7 +91,9 @@ class Fitted(Record, tag="fitted"):
     def with_stages(self, check: bool, correction: bool) -> Fitted:
         """Switch off all that the check learned, or only the correction."""
         if not check:
-            return replace(self, was_checked=False, ensemble=None, calibration=None, correction=None)
+            return replace(
+                self, was_checked=False, ensemble=None, calibration=None, correction=None, censoring=None
+            )
         return self if correction else replace(self, correction=None)
 
     def combined(self, answers: Sequence[Answer]) -> Surroundings:
@@ -98,11 +103,14 @@ class Fitted(Record, tag="fitted"):
         return Surroundings(answers[0].conditioned, *self.ensemble.blended(answers))
 
     def finished(self, surroundings: Surroundings) -> Estimate:
-        """Correct an estimate of the anomalies, undo the pipeline's steps, and calibrate it."""
+        """Correct an estimate of the anomalies, undo the pipeline's steps, calibrate it, and censor it."""
         anomalies, prepared = surroundings.anomalies, surroundings.conditioned.prepared
         if self.correction is not None:
             anomalies = on_device(self.correction, anomalies.mean.device).applied(surroundings)
-        return prepared.inverse(anomalies).with_marginals(quantile_map=self.quantile_map)
+        estimate = prepared.inverse(anomalies).with_marginals(quantile_map=self.quantile_map)
+        if self.censoring is None:
+            return estimate
+        return on_device(self.censoring, anomalies.mean.device).applied(prepared.stages[0], estimate)
 
     def estimate(self, conditioned: Conditioned, seed: Seed, progress: bool | None = False) -> Estimate:
         """Estimate the data that the pipeline was given."""

@@ -65,8 +65,11 @@ def spikes_of(prepared: Prepared) -> np.ndarray:
 
 def first_steps(options: Options, known: Fitted | None) -> tuple[Step[Any, Any], ...]:
     """List the steps that come before the layout, unfitted."""
-    ranges = {} if known is None else known.bounds.ranges
-    bounds = Bounds(ranges, options.bounds, options.circular, infer=options.is_automatic and known is None)
+    if known is None:
+        bounds = Bounds(infer=options.is_automatic, whole_draws=options.is_automatic)
+    else:
+        bounds = known.bounds
+    bounds = replace(bounds, bounds=options.bounds, circular=options.circular)
     usually = options.is_automatic if known is None else known.ignores_outliers
     return (
         (Outliers(bounds), bounds)
@@ -140,11 +143,15 @@ def with_all_learned(
     tried = (
         {"": conditioned.pipeline} if plain is None else candidates(whole.data, conditioned.pipeline, plain)
     )
-    answers, ensemble, calibration, correction = check(whole, answer, tried, options.correction, stream)
+    answers, ensemble, calibration, correction, censoring = check(
+        whole, answer, tried, options.correction, stream
+    )
     pipeline = answers[0].conditioned.pipeline
     fitted = replace(fitted, pipeline=pipeline, was_checked=True, ensemble=ensemble, calibration=calibration)
     surroundings = fitted.combined(answers)
-    fitted = replace(fitted, correction=correction and correction.with_relations(surroundings))
+    fitted = replace(
+        fitted, correction=correction and correction.with_relations(surroundings), censoring=censoring
+    )
     if (found := fitted.final_calibration) is not None and found.rmse > _LOSING * found.interpolation:
         warnings.warn(
             f"On hidden cells this fill's RMSE was {found.rmse:.3g}, and plain interpolation's "

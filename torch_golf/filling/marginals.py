@@ -9,11 +9,14 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 from ..data.value_range import Range
-from ..numerics.quadrature import normal_moments
+from ..numerics.quadrature import normal_integrals, normal_moments
 from ..saving.records import Record, map_leaves
 from .quantile_map import QuantileMap
+
+_LEAST_WHOLE = 20
 
 
 class Curve(Protocol):
@@ -58,11 +61,18 @@ class Marginals(Record):
     """A cell is ``mean + quantile_map(score) * sd`` with the warp undone, held within its limits.
 
     The score is standard normal. The tensors of the warp and of the limits broadcast to the data.
+
+    Attributes:
+        is_whole: marks the series whose draws are rounded to whole numbers.
+        is_censored: marks those whose Gaussian is of a hidden value, which the bounds censor. The quantile
+            map does not apply to them.
     """
 
     warp: Curve | None = None
     limits: Limits | None = None
     quantile_map: QuantileMap = field(default_factory=QuantileMap)
+    is_whole: Tensor | None = None
+    is_censored: Tensor | None = None
 
     @property
     def is_gaussian(self) -> bool:
@@ -71,6 +81,24 @@ class Marginals(Record):
     def at(self, cells: Any, shape: Sequence[int]) -> Marginals:
         """Select the marginals of ``array[cells]``, for an array of this shape."""
         return map_leaves(self, Tensor, lambda each: each.expand(*shape)[cells] if each.dim() else each)
+
+    def warped(self, values: Tensor) -> Tensor:
+        return values if self.warp is None else self.warp.apply(values)
+
+    def thresholds(self) -> tuple[Tensor, Tensor]:
+        """Give the points of the warp's scale beyond which a value is on a pile; infinite where none is."""
+        limits = self.limits
+        assert limits is not None
+        lower, upper = limits.lower + limits.lower_margin, limits.upper - limits.upper_margin
+        return (
+            self.warped(lower).where(limits.lower_margin > 0, -torch.inf),
+            self.warped(upper).where(limits.upper_margin > 0, torch.inf),
+        )
+
+    def _error_at(self, score: float) -> Tensor | float:
+        """Give the error at this normal score, in standard deviations."""
+        mapped = float(self.quantile_map(score))
+        return mapped if self.is_censored is None else mapped + (score - mapped) * self.is_censored.double()
 
     def value(self, mean: Tensor, error: Tensor) -> Tensor:
         """Give the value at this error from the mean. An angle is not yet wrapped round."""
@@ -107,24 +135,59 @@ class Marginals(Record):
             values = torch.where(values < limits.lower + limits.lower_margin, limits.lower, values)
         return values
 
+    def _rounded(self, values: Tensor) -> Tensor:
+        if self.is_whole is None:
+            return values
+        rounded, limits = values.round() + 0.0, self.limits  # the sum turns -0 into 0
+        if limits is not None:
+            rounded = rounded.clamp(limits.lower.ceil(), limits.upper.floor())
+        return rounded.where(self.is_whole, values)
+
     def draw(self, mean: Tensor, sd: Tensor, scores: Tensor) -> Tensor:
-        errors = torch.from_numpy(self.quantile_map(scores.cpu().numpy())).to(sd) * sd.nan_to_num(0.0)
-        return self._snapped(self._wrapped(self.value(mean, errors)), True, True)
+        errors = torch.from_numpy(self.quantile_map(scores.cpu().numpy())).to(sd)
+        errors = errors if self.is_censored is None else scores.where(self.is_censored, errors)
+        values = self._wrapped(self.value(mean, errors * sd.nan_to_num(0.0)))
+        return self._wrapped(self._rounded(self._snapped(values, True, True)))
 
     def interval_end(self, mean: Tensor, sd: Tensor, score: float) -> Tensor:
         """Give a quantile.
 
-        It moves onto a bound only outwards, so an interval keeps its mean if it had it.
+        It moves onto a bound or a whole number only outwards, so an interval keeps its mean if it had it.
         """
-        values = self._wrapped(self.value(mean, float(self.quantile_map(score)) * sd))
-        return self._snapped(values, score < 0, score >= 0)
+        values = self._wrapped(self.value(mean, self._error_at(score) * sd))
+        values = self._snapped(values, score < 0, score >= 0)
+        if self.is_censored is None:
+            return values
+        outer = torch.minimum if score < 0 else torch.maximum
+        return outer(values, self._rounded(values)).where(self.is_censored, values)
 
     def moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         """Give the mean and the standard deviation in the data's units."""
-        found = self._moments(mean, sd)
-        if self.quantile_map.moves_means:
-            return found
-        return replace(self, quantile_map=QuantileMap())._moments(mean, sd)[0], found[1]
+        first, spread = self._moments(mean, sd)
+        if not self.quantile_map.moves_means:
+            first = replace(self, quantile_map=QuantileMap())._moments(mean, sd)[0]
+        if self.is_censored is not None:
+            cells = self.is_censored & (sd > 0)
+            first[cells], spread[cells] = self.at(cells, cells.shape)._censored_moments(
+                mean[cells], sd[cells]
+            )
+        return first, spread
+
+    def _censored_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """Count the piles exactly, and integrate between them."""
+        limits = self.limits
+        assert limits is not None
+        low, high = ((each - mean) / sd for each in self.thresholds())
+        piles = (
+            (ndtr(low), limits.lower.nan_to_num(neginf=0.0)),
+            (ndtr(-high), limits.upper.nan_to_num(posinf=0.0)),
+        )
+        first, second = normal_integrals(
+            lambda scores: self._rounded(self.value(mean, scores * sd)), low, high
+        )
+        for chance, bound in piles:
+            first, second = first + chance * bound, second + chance * bound.square()
+        return first, (second - first.square()).clamp_min(0).sqrt()
 
     def _moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         scale, limits = self.quantile_map.gaussian_scale, self.limits
@@ -146,9 +209,21 @@ class Marginals(Record):
 
     def standard_errors(self, mean: Tensor, sd: Tensor, values: Tensor) -> Tensor:
         """Tell how far the values lie from the mean, in standard deviations on the warp's scale."""
-        return self.difference(values if self.warp is None else self.warp.apply(values), mean) / sd
+        return self.difference(self.warped(values), mean) / sd
 
     def scores(self, mean: Tensor, sd: Tensor, values: Tensor) -> Tensor:
-        """Give the values' normal scores, bounds aside."""
+        """Give the values' normal scores, bounds aside. A censored value gets the least that it may have."""
         errors = self.standard_errors(mean, sd, values)
-        return torch.from_numpy(self.quantile_map.inverse(errors.cpu().numpy())).to(errors)
+        scores = torch.from_numpy(self.quantile_map.inverse(errors.cpu().numpy())).to(errors)
+        if self.is_censored is None:
+            return scores
+        (lower, upper), warped = self.thresholds(), self.warped(values)
+        errors = ((lower - mean) / sd).clamp_max(0).where(warped <= lower, errors)
+        errors = ((upper - mean) / sd).clamp_min(0).where(warped >= upper, errors)
+        return errors.where(self.is_censored, scores)
+
+
+def whole_columns(values: Tensor) -> Tensor:
+    """Mark the columns of ``[n, p]`` values that hold only whole numbers, and too many for chance."""
+    count = (values == values.round()).sum(0)
+    return (count >= _LEAST_WHOLE) & (count == (~values.isnan()).sum(0))

@@ -52,7 +52,7 @@ class Predictive(Protocol):
 
 def _noise_free_mean(marginals: Marginals, mean: Tensor, sd: Tensor) -> Tensor:
     """The quantile map is that of noisy observations, so it does not apply."""
-    return replace(marginals, quantile_map=QuantileMap()).moments(mean, sd)[0]
+    return replace(marginals, quantile_map=QuantileMap(), is_censored=None).moments(mean, sd)[0]
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from ..errors import check_choice
 from ..fields.routes.base import Route, spread
 from ..kernels.algebra import structured
 from ..kernels.algebra.reader import INDUCING_SITES
-from ..latent.approximation import METHODS, Gaussian, Start, approximate
+from ..latent.approximation import METHODS, approximate
 from ..latent.choice import problem_of
+from ..latent.gaussian import Gaussian, Start
 from ..operators.core import condition
 from ..runtime.devices import needing_float64
 from .exact_gp import ExactGP, Trained
@@ -31,6 +32,7 @@ from .snapshot import Cache
 @dataclass(frozen=True)
 class _Earlier(Cache):
     start: Start
+    method: str
 
 
 class _SystemRoute(Route):
@@ -58,8 +60,9 @@ class LatentGP(ExactGP):
     Args:
         likelihood: one of `torch_golf.likelihoods`, or any GPyTorch likelihood that treats each value alone.
         method: ``"laplace"`` is quickest. ``"variational"`` matches the posterior's moments better.
-            ``"auto"`` takes the first unless the likelihood has no curvature, as ``LaplaceLikelihood`` has
-            not.
+            ``"ep"``, expectation propagation, is both quick and accurate, but only for `Censored` values.
+            ``"auto"`` takes that if it can; or else the first, unless there is censoring, or the likelihood
+            has no curvature, as ``LaplaceLikelihood`` has not.
 
     The other arguments are those of `ExactGP`.
 
@@ -109,7 +112,7 @@ class LatentGP(ExactGP):
         earlier = None if self._earlier is None else self._earlier.start
         is_beside = earlier is not None and earlier.mean.device == problem.mean.device
         fit = approximate(problem, self.method, earlier if is_beside else None)
-        self._earlier = _Earlier(fit.as_start())
+        self._earlier = _Earlier(fit.as_start(), fit.method)
         return fit, rows
 
     def _conditioned(self, prior: Any, inputs: Any) -> Trained:
@@ -137,9 +140,7 @@ class LatentGP(ExactGP):
         """The algorithm that conditions on the pseudo-observations, and the method that finds them."""
         route = super().route_used
         assert self._earlier is not None
-        return (
-            f"{route}, {'laplace' if self._earlier.start.variance is None else 'variational'} approximation"
-        )
+        return f"{route}, {self._earlier.method} approximation"
 
 
 class LatentMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):

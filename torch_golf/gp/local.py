@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ..fields.gaps import batches
 from ..fields.local import regressions
 from ..fields.routes.base import probe_generator, spread
-from ..latent.approximation import Gaussian
+from ..latent.gaussian import Gaussian
 from ..latent.iterative import VARIANCE_DRAWS
 from ..latent.neighbours import NUGGET
 from ..latent.prior import LOOSE

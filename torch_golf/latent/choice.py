@@ -17,7 +17,7 @@ from ..operators import NeighbourLinearOperator
 from ..operators.core import StructuredOperator, condition
 from ..operators.core.conditioning import field_of
 from ..operators.core.submatrix import SelectedLinearOperator
-from .approximation import Problem
+from .gaussian import Problem
 from .iterative import OrthogonalPrior, ProductPrior
 from .neighbours import NUGGET, NeighbourPrior, observed_first
 from .prior import Prior

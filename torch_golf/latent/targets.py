@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Laplace
 
+from ..likelihoods.censored import CensoredNormal
 from ..likelihoods.densities import (
     AnyLikelihood,
     conditional,
     differentiable,
     expected_log_density,
-    has_kink,
+    has_part,
     slope_and_curvature,
 )
 
@@ -57,9 +60,30 @@ class Targets:
         """Rearrange ``[..., size]`` values as the targets are."""
         return field.unflatten(-1, self._cells.shape) if self._is_in_order else field[..., self._cells]
 
+    @cached_property
+    def _law(self) -> Distribution:
+        """That of the observations, where the field is 1."""
+        return conditional(self.likelihood, torch.ones_like(self._values), **self._known)
+
     @property
     def has_kink(self) -> bool:
-        return has_kink(conditional(self.likelihood, torch.zeros_like(self._values), **self._known))
+        """Whether a log density has a corner in place of curvature, as the Laplace distribution's has."""
+        return has_part(self._law, Laplace)
+
+    @property
+    def has_censoring(self) -> bool:
+        return has_part(self._law, CensoredNormal)
+
+    @property
+    def is_censored_normal(self) -> bool:
+        """Whether each value is the field itself plus Gaussian noise, censored."""
+        return isinstance(self._law, CensoredNormal) and bool((self._law.loc == 1).all())
+
+    def log_predictive(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """Sum each value's log density under a normal field, to ``[...]``, if `is_censored_normal`."""
+        law: Any = conditional(self.likelihood, self.as_event(mean), **self._known)
+        each = law.widened(self.as_event(variance)).log_prob(self._values)
+        return torch.where(self._seen, each, 0.0).flatten(-self._cells.dim()).sum(-1)
 
     def cell_densities(self, field: Tensor) -> Tensor:
         """Give each value's log density, or zero in a gap, for a field in the targets' own shape."""

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 from gpytorch.constraints import Positive
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -45,6 +46,11 @@ class CensoredNormal(TorchDistribution):
             half = torch.where(self.width > 0, self.width / (2 * self.scale), 1.0)
             inside = torch.where(self.width > 0, _log_between(score - half, score + half), inside)
         return torch.where(is_below | is_above, log_ndtr(torch.where(is_below, score, -score)), inside)
+
+    def widened(self, variance: Tensor) -> CensoredNormal:
+        """Integrate over a ``loc`` that is itself normal, with this variance."""
+        scale = (self.scale.square() + variance).sqrt()
+        return CensoredNormal(self.loc, scale, self.lower, self.upper, self.width)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         white = torch.randn(self._extended_shape(sample_shape), dtype=self.loc.dtype, device=self.loc.device)
@@ -115,3 +121,11 @@ class Censored(CellLikelihood):
         scale = known.get("noise", self.gaussian.noise).to(function_samples).sqrt()
         lower, upper, width = (self._array(name, function_samples, known) for name in self.NEUTRAL)
         return CensoredNormal(function_samples, scale, lower, upper, width)
+
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **known: Any
+    ) -> Tensor:
+        """Compute each observation's predictive log density, in closed form."""
+        return (
+            self.forward(function_dist.mean, **known).widened(function_dist.variance).log_prob(observations)
+        )

@@ -50,9 +50,9 @@ def normal_nodes(like: Tensor) -> tuple[Tensor, Tensor]:
     return nodes, weights
 
 
-def has_kink(law: Distribution) -> bool:
-    """Tell whether the log density has a corner in place of curvature, as the Laplace distribution's has."""
-    return isinstance(law, Laplace) or any(map(has_kink, getattr(law, "outputs", ())))
+def has_part(law: Distribution, kind: type) -> bool:
+    """Tell whether the distribution, or that of any of its outputs, is of this kind."""
+    return isinstance(law, kind) or any(has_part(each, kind) for each in getattr(law, "outputs", ()))
 
 
 def _expected_laplace(law: Laplace, targets: Tensor, variance: Tensor) -> Tensor:

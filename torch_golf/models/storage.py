@@ -92,7 +92,7 @@ class SavedModel(Record, tag="saved_model"):
 
     def restored(self, kernel: Module | None, verify: bool) -> ModelCore:
         """Rebuild the model. With ``verify``, a part that is missing fails now, and not in a prediction."""
-        options = (
+        options: dict[str, Any] = (
             self.options
             if self.kernel is None
             else self.options | {"kernel": self.kernel.loaded_into(kernel)}

@@ -128,5 +128,5 @@ class Angles(Step[Arranged, Arranged], tag="angles"):
 
     def inverse(self, estimate: Estimate, before: Arranged, after: Arranged) -> Estimate:
         columns = before.values.shape[1]
-        warp = map_leaves(estimate.marginals.warp, Tensor, lambda each: each[:columns])
-        return _circle_of(before).angles(estimate).with_marginals(warp=warp)
+        marginals = map_leaves(estimate.marginals, Tensor, lambda each: each[:columns])
+        return replace(_circle_of(before).angles(estimate), marginals=marginals)

@@ -123,9 +123,7 @@ class Layout(Step[Labelled, Arranged], tag="layout"):
         arrangement = Arrangement(self, before)
         whole = arrangement.with_every_column(estimate)
         restored = whole.mapped(arrangement.restored, arrangement.restored)
-        return restored.with_marginals(
-            warp=map_leaves(whole.marginals.warp, Tensor, arrangement.restored_row)
-        )
+        return replace(restored, marginals=map_leaves(whole.marginals, Tensor, arrangement.restored_row))
 
 
 def _visible(data: Labelled) -> Labelled:
@@ -292,7 +290,12 @@ class Arrangement:
         whole = estimate.mapped(
             lambda values: self._every_column(values, constants), lambda sd: self._every_column(sd, sds)
         )
-        return whole.with_marginals(warp=warp)
+        is_censored = map_leaves(
+            estimate.marginals.is_censored,
+            Tensor,
+            lambda each: self._every_column(each, torch.tensor(False, device="cpu")),
+        )
+        return whole.with_marginals(warp=warp, is_censored=is_censored)
 
     def restored(self, values: Tensor) -> Tensor:
         """Take an array with every column back to the user's axes and order."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ....fields.orthogonal import OrthogonalField
-from ....latent.approximation import Problem
 from ....latent.choice import field_prior
 from ....latent.dense import dense_if_few
+from ....latent.gaussian import Problem
 from ....latent.targets import Targets
 from ....likelihoods import Poisson
 from ....statespace import StateSpace

@@ -19,7 +19,8 @@ from ....infer import EllipticalSlice, Slice
 from ....infer.hamiltonian import Hamiltonian
 from ....infer.sweep import TUNING, Target, Update
 from ....infer.tuning import State, Turn
-from ....latent.approximation import Problem, approximate
+from ....latent.approximation import approximate
+from ....latent.gaussian import Problem
 from ....latent.iterative import VARIANCE_DRAWS
 from ....runtime.random import normal
 from ....saving.tensor_files import prefixed

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ....errors import ConvergenceWarning
-from ....latent.approximation import Problem, Start, approximate
+from ....latent.approximation import approximate
+from ....latent.gaussian import Problem, Start
 from ....saving.records import Tree
 from ..optimise import Search
 
 SEARCH_SHARE = 0.1  # of a model's tolerance, since a step by gradients gains less than one of EM
 # Where the evidence and its slope are estimates, a longer line search only chases their disagreement.
 _TRIALS = 4
+ROUGH = 3e-3  # a tolerance of the approximation that is enough for a search, and for error bars
 
 
 class Extended(NamedTuple):
@@ -55,8 +57,8 @@ def maximise_evidence(
         problem, penalty = problem_of(parts)
         # A trial far from the optimum may not settle. The approximation that predicts will warn for itself.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            fit = approximate(problem, method, earlier)
-            evidence = fit.log_evidence()
+            fit = approximate(problem, method, earlier, ROUGH)
+            evidence = fit.log_evidence().sum()
         earlier, cells = fit.as_start(), int(problem.targets.observed.sum())
         report.update(method=f"{fit.method} approximation", cells_used=cells)
         return (penalty - evidence) / cells

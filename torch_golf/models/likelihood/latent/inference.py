@@ -15,7 +15,8 @@ from torch import Tensor
 from ....errors import ConvergenceWarning
 from ....fields.gaps import batches
 from ....fields.posterior import Prediction
-from ....latent.approximation import Gaussian, Problem, approximate
+from ....latent.approximation import approximate
+from ....latent.gaussian import Gaussian, Problem
 from ....latent.iterative import VARIANCE_DRAWS
 from ....latent.prior import Prior
 from ....latent.scaled import ScaledPrior
@@ -87,7 +88,8 @@ class LatentInference:
         model = self.model
 
         def maximised(start: Unknowns) -> Maximum:
-            return maximise_evidence(start, self._posed(start[0]), model.approximation, *model._stopping, bar)
+            tolerance, steps = model._stopping
+            return maximise_evidence(start, self._posed(start[0]), model.approximation, tolerance, steps, bar)
 
         guesses, noise = model._latent_starts(generator)
         own = starting_parameters(model._given_likelihood(noise), noise * model._units.scale.square())

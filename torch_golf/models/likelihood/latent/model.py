@@ -14,7 +14,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood, Stude
 from torch import Tensor
 
 from ....errors import check_choice
-from ....latent.approximation import METHODS, Gaussian
+from ....latent.approximation import METHODS
+from ....latent.gaussian import Gaussian
 from ....latent.prior import Prior
 from ....likelihoods import Binomial, Poisson
 from ....likelihoods.densities import conditional
@@ -45,7 +46,7 @@ class ModelWithLikelihood(Model):
     Args:
         likelihood: ``"poisson"`` for counts, ``"bernoulli"`` for labels of 0 and 1, ``"student_t"`` for
             outliers, or a likelihood that `torch_golf.LatentGP` takes. Default: Gaussian noise, exactly.
-        approximation: ``"laplace"``, ``"variational"`` or ``"auto"``, as for `torch_golf.LatentGP`.
+        approximation: the ``method`` of `torch_golf.LatentGP`.
     """
 
     likelihood: str | Likelihood | None = None
@@ -100,7 +101,7 @@ class ModelWithLikelihood(Model):
 
     def _given_likelihood(self, like: Tensor) -> Likelihood:
         """Make a float64 copy beside the data, so that the user's own is never changed."""
-        own = _NAMED[self.likelihood]() if isinstance(self.likelihood, str) else self.likelihood
+        own: Any = _NAMED[self.likelihood]() if isinstance(self.likelihood, str) else self.likelihood
         return copy.deepcopy(own).to(like)
 
     @cached_property

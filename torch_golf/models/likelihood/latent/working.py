@@ -31,7 +31,7 @@ def working_values(likelihood: Likelihood, values: Tensor, shared_level: bool) -
     """
     if isinstance(likelihood, PerOutput):
         return torch.stack(
-            [working_values(*column, shared_level) for column in likelihood.columns(values)], -1
+            [working_values(own, column, shared_level) for own, column in likelihood.columns(values)], -1
         )
     if isinstance(
         conditional(likelihood, torch.zeros_like(values)), Normal | StudentT | Laplace | CensoredNormal
