@@ -29,7 +29,7 @@ from .selection.scores import LEAST_CASES, Trial
 _PILED = 0.2  # share of a column's values that lie on its bounds
 _UNEXPLAINED = 0.1  # of the variance of "is on a bound". Nights leave less, and need no help.
 _MOST_CELLS = 500_000  # beyond this, the stage takes longer than the rest of the fill
-_PRIOR_SDS = (2.0, 0.5)  # of the regression's weights for the mean, and for the log standard deviation
+_PRIOR_SDS = (1.5, 0.5)  # of the regression's weights for the mean, and for the log standard deviation
 _LEAST_SD = 1e-3
 _QUANTILES = 32  # that stand for a distribution, in its score
 
@@ -42,8 +42,8 @@ class Censoring(Record, tag="censoring"):
 
     Attributes:
         centre, spread: ``[k, 1]``, by which the ``series`` are standardised, on the warp's scale.
-        weights: ``[2, k, 3]``, of the regressions for the mean and for the log standard deviation. Each has
-            an intercept, and terms for the hidden process and for the fill. Zeros give the process as it is.
+        weights: ``[2, k, 3]``, of the regressions that move the process's mean and log standard deviation:
+            by a constant, towards the fill's, and by the fill's chance of a value on a bound.
     """
 
     columns: Tensor
@@ -85,11 +85,13 @@ class Censoring(Record, tag="censoring"):
     def _process(self, data: Arranged, marginals: Marginals) -> Uncensored:
         return self.series.given(data.inputs[:, 0], self._standardised(marginals.warped(data.values)))
 
-    def _regressors(self, fill: Estimate, process: Uncensored) -> Tensor:
-        """Give those of the mean and of the log standard deviation, as ``[2, k, n, 3]``."""
-        sd, ones = (fill.sd.T[self.columns] / self.spread).clamp_min(_LEAST_SD), torch.ones_like(process.mean)
-        of_mean = torch.stack([ones, process.mean, self._standardised(fill.mean)], -1)
-        return torch.stack([of_mean, torch.stack([ones, process.sd.log(), sd.log()], -1)])
+    def _terms(self, fill: Estimate, process: Uncensored) -> Tensor:
+        """Give ``[2, k, n, 4]`` terms of the mean and the log standard deviation. See `_predicted`."""
+        mean, sd = self._standardised(fill.mean), (fill.sd.T[self.columns] / self.spread).clamp_min(_LEAST_SD)
+        below, above = ndtr((self.series.lower - mean) / sd), ndtr((mean - self.series.upper) / sd)
+        ones, log_sd = torch.ones_like(mean), process.sd.log()
+        of_mean = torch.stack([process.mean, ones, mean - process.mean, above - below], -1)
+        return torch.stack([of_mean, torch.stack([log_sd, ones, sd.log() - log_sd, above + below], -1)])
 
     def _regressed(
         self,
@@ -102,7 +104,7 @@ class Censoring(Record, tag="censoring"):
         """Find the likeliest weights, under priors that are centred on zero."""
         hidden = torch.cat([each.wanted.T[self.columns] for each, _ in folds], 1)
         pairs = zip(folds, processes, strict=True)
-        regressors = torch.cat([self._regressors(fill, own) for (_, fill), own in pairs], 2)[:, hidden]
+        terms = torch.cat([self._terms(fill, own) for (_, fill), own in pairs], 2)[:, hidden]
         truth = self._standardised(marginals.warped(data.values)).repeat(1, len(folds))[hidden]
         which, worth = hidden.nonzero()[:, 0], independent / sum(int(each.wanted.sum()) for each, _ in folds)
         limits, priors = (
@@ -111,7 +113,7 @@ class Censoring(Record, tag="censoring"):
         )
 
         def loss(weights: Parameter) -> Tensor:
-            mean, sd = _predicted(regressors, weights.value[:, which])
+            mean, sd = _predicted(terms, weights.value[:, which])
             fit = CensoredNormal(mean, sd, *limits, truth.new_zeros(())).log_prob(truth).sum()
             return ((weights.value / priors[:, None, None]).square().sum() / (2 * worth) - fit) / len(truth)
 
@@ -120,8 +122,8 @@ class Censoring(Record, tag="censoring"):
         return replace(self, weights=search.parts.value)
 
     def _combined(self, fill: Estimate, process: Uncensored) -> Estimate:
-        regressors, columns = self._regressors(fill, process), self.columns
-        own_mean, own_sd = _predicted(regressors, self.weights[:, :, None])
+        terms, columns = self._terms(fill, process), self.columns
+        own_mean, own_sd = _predicted(terms, self.weights[:, :, None])
         is_censored = torch.zeros_like(fill.sd[0], dtype=torch.bool).index_fill(0, columns, True)
         is_changed = is_censored & (fill.sd > 0)
         mean = fill.mean.index_copy(1, columns, (self.centre + self.spread * own_mean).T)
@@ -129,15 +131,13 @@ class Censoring(Record, tag="censoring"):
         mean, sd = mean.where(is_changed, fill.mean), sd.where(is_changed, fill.sd)
 
         def sample(count: int, seed: Seed) -> Tensor:
-            """Mix the two kinds of standardised draw, as their errors are mixed in the mean."""
+            """The process's draws give the spells, and the fill's what the columns have in common."""
             assert fill.sample is not None
             generator = as_generator(seed, mean.device)
             draws = fill.sample(count, draw_seed(generator))
             of_fill = ((draws - fill.mean) / fill.sd).nan_to_num(0.0, 0.0, 0.0).mT[:, columns]
-            slopes = self.weights[0, :, None, 1:] + self.weights.new_tensor([1.0, 0.0])
-            shares = slopes.clamp_min(_LEAST_SD) * regressors[1, ..., 1:].exp()
-            scores = torch.stack([process.scores(count, generator), of_fill], -1)
-            scores = (shares * scores).sum(-1) / shares.norm(dim=-1)
+            share = self.weights[0, :, 1:2].clamp_min(0) * terms[1, ..., 2].exp()
+            scores = (process.scores(count, generator) + share * of_fill) / (1 + share.square()).sqrt()
             return draws.index_copy(2, columns, mean[:, columns] + sd[:, columns] * scores.mT)
 
         combined = replace(
@@ -159,9 +159,9 @@ class Censoring(Record, tag="censoring"):
         return self._combined(fill, self._process(data, marginals))
 
 
-def _predicted(regressors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the standardised mean and standard deviation."""
-    mean, log_sd = regressors[..., 1] + (regressors * weights).sum(-1)
+def _predicted(terms: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the standardised mean and standard deviation: the first term, plus the others, weighted."""
+    mean, log_sd = terms[..., 0] + (terms[..., 1:] * weights).sum(-1)
     return mean, log_sd.exp()
 
 
