@@ -192,12 +192,14 @@ def approximation_error(points: int, draws: int) -> Rows:
         prior = kernel(x).to_dense()
         y = likelihood(torch.linalg.cholesky(prior) @ torch.randn(points)).sample()
         spread, mean = torch.std_mean(_sampled(prior, likelihood, y, draws), 0)
-        row: dict[str, Any] = {"data": name}
-        for method in ("laplace", "variational"):
+        for method in ("laplace", "variational", *(["ep"] if "censored" in name else [])):
             model = gp_model(tg.LatentGP, x, y, likelihood, kernel).eval()
             model.method = method
             with warnings.catch_warnings(action="ignore", category=gpytorch.utils.warnings.GPInputWarning):
                 found = model(x)
-            row[f"{method}: mean's error"] = float(((found.mean - mean) / spread).square().mean().sqrt())
-            row[f"{method}: sd ratio"] = float((found.stddev / spread).mean())
-        yield row
+            yield {
+                "data": name,
+                "method": method,
+                "mean's error": float(((found.mean - mean) / spread).square().mean().sqrt()),
+                "sd ratio": float((found.stddev / spread).mean()),
+            }

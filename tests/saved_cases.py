@@ -145,6 +145,18 @@ def stations(start=0, rows=40):
     return xr.DataArray(values, {"lon": ("at", lon), "lat": ("at", lat)}, ("time", "at")), {}
 
 
+def showers(start=0, rows=400):
+    hours = start + np.arange(rows)
+    amounts = np.maximum(np.sin(hours**1.3 / 40) + noise(rows, start=start) / 2 - 0.4, 0).round(1)
+    return pd.Series(amounts, hours, name="rain").mask(hours % 40 < 5), {}
+
+
+def wild(start=0, rows=500):
+    steps = start + np.arange(rows)
+    values = np.sin(steps**1.2 / 70) + np.tan(noise(rows, start=start) * 0.85) / 40
+    return pd.Series(values, steps, name="level").mask(steps % 20 < 2), {}
+
+
 @dataclass(frozen=True)
 class Plateau(LatentTerm):
     """A user's own term, as in the manual."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..errors import DataWarning
 from ..runtime.random import as_generator
 from .calibration import Calibration
-from .censoring import Censoring
+from .censoring import Censoring, CensoringLearner
 from .correction import Correction, Surroundings
 from .correction.features import Cases
 from .ensemble import Ensemble
@@ -42,8 +42,8 @@ class Checked(NamedTuple):
     answers: list[Answer]
     ensemble: Ensemble | None = None
     calibration: Calibration | None = None
-    correction: Correction | None = None
     censoring: Censoring | None = None
+    correction: Correction | None = None
 
 
 def _without_cells(whole: Prepared, fitted: Conditioned, stream: np.random.Generator) -> Iterator[Prepared]:
@@ -81,12 +81,12 @@ def _cases(fold: Fold, usual_step: Tensor) -> Cases:
 
 def _corrected(
     first: Answer, found: list[Fold], trial: Trial, generator: torch.Generator
-) -> tuple[Correction | None, list[Estimate]]:
+) -> tuple[Correction, list[Estimate]] | None:
     """Learn a correction, if one helps, and give each fold's estimate after it."""
     usual_step = Surroundings.usual_step(first.conditioned)
     cases = Cases(*map(torch.cat, zip(*(_cases(fold, usual_step) for fold in found), strict=True)))
     if (learned := Correction.learned(trial, cases, usual_step, generator)) is None:
-        return None, [fold.estimate for fold in found]
+        return None
     correction, shifts, factors = learned
     sizes = [int(fold.cells.sum()) for fold in found]
     changes = zip(found, shifts.split(sizes), factors.split(sizes), strict=True)
@@ -135,16 +135,18 @@ def check(
     trial = Trial.of(whole.data, [(fold.cells, each) for fold, each in zip(found, estimates, strict=True)])
     independent = trial.independent_cases(trial.standard_errors())
     answers, ensemble = contest.winners()
-    calibration, correction = _calibration(whole, hidden, estimates, independent), None
-    if correct and Correction.has_enough(trial, independent):
-        correction, estimates = _corrected(first, found, trial, generator)
-    if correction is not None:
-        correction = replace(correction, calibration=_calibration(whole, hidden, estimates, independent))
-    quantile_map = (calibration if correction is None else correction.calibration).quantile_map
-    filled = [
-        (each.data, estimate.with_marginals(quantile_map=quantile_map))
-        for each, estimate in zip(hidden, estimates, strict=True)
-    ]
-    return Checked(
-        answers, ensemble, calibration, correction, Censoring.learned(whole.data, filled, independent)
-    )
+    learner = CensoringLearner.of(whole.data, [each.data for each in hidden], estimates, independent)
+
+    def last_stages(fills: list[Estimate]) -> tuple[Calibration, Censoring | None]:
+        calibration = _calibration(whole, hidden, fills, independent)
+        calibrated = [each.with_marginals(quantile_map=calibration.quantile_map) for each in fills]
+        return calibration, None if learner is None else learner.learned(calibrated)
+
+    checked = Checked(answers, ensemble, *last_stages(estimates))
+    if not (correct and Correction.has_enough(trial, independent)):
+        return checked
+    if (learned := _corrected(first, found, trial, generator)) is None:
+        return checked
+    correction, corrected = learned
+    calibration, censoring = last_stages(corrected)
+    return checked._replace(correction=replace(correction, calibration=calibration, censoring=censoring))

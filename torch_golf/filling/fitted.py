@@ -32,9 +32,8 @@ class Fitted(Record, tag="fitted"):
         scale: the factor on the error bars that the user gave, or asked to have measured.
         was_checked: a check was tried. If the data was too small for it, there is still no ``calibration``.
         pooled: variances that need draws are pooled over a few.
-        calibration: of the fill without its correction, which has its own.
+        calibration, censoring: of the fill without its correction, which has its own.
         ensemble: the other candidates, and their weights.
-        censoring: for the columns that often sit on a bound.
         stations: how a network's stations predict other places.
     """
 
@@ -85,6 +84,10 @@ class Fitted(Record, tag="fitted"):
         return self.calibration if self.correction is None else self.correction.calibration
 
     @property
+    def final_censoring(self) -> Censoring | None:
+        return self.censoring if self.correction is None else self.correction.censoring
+
+    @property
     def quantile_map(self) -> QuantileMap:
         return QuantileMap() if self.final_calibration is None else self.final_calibration.quantile_map
 
@@ -108,9 +111,9 @@ class Fitted(Record, tag="fitted"):
         if self.correction is not None:
             anomalies = on_device(self.correction, anomalies.mean.device).applied(surroundings)
         estimate = prepared.inverse(anomalies).with_marginals(quantile_map=self.quantile_map)
-        if self.censoring is None:
+        if self.final_censoring is None:
             return estimate
-        return on_device(self.censoring, anomalies.mean.device).applied(prepared.stages[0], estimate)
+        return on_device(self.final_censoring, anomalies.mean.device).applied(prepared.stages[0], estimate)
 
     def estimate(self, conditioned: Conditioned, seed: Seed, progress: bool | None = False) -> Estimate:
         """Estimate the data that the pipeline was given."""

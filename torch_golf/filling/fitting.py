@@ -143,7 +143,7 @@ def with_all_learned(
     tried = (
         {"": conditioned.pipeline} if plain is None else candidates(whole.data, conditioned.pipeline, plain)
     )
-    answers, ensemble, calibration, correction, censoring = check(
+    answers, ensemble, calibration, censoring, correction = check(
         whole, answer, tried, options.correction, stream
     )
     pipeline = answers[0].conditioned.pipeline

@@ -91,8 +91,8 @@ def findings(fitted: Fitted, data: Labelled, calibration: Calibration | None, sp
     if fitted.correction is not None and fitted.correction.shift_weight:
         found.append("a learned non-linear correction")
     found += _ranges(fitted.bounds.ranges, len(data.meanings))
-    if fitted.censoring is not None:
-        found.append(f"values on a bound as censored in {len(fitted.censoring.columns)} series")
+    if fitted.final_censoring is not None:
+        found.append(f"values on a bound as censored in {len(fitted.final_censoring.columns)} series")
     if spikes:
         found.append(f"{spikes:,} outlier(s) ignored")
     text = "; ".join(filter(None, [", ".join(found), _expectation(calibration, fitted.was_checked)]))
@@ -150,7 +150,7 @@ def exactness(fitted: Fitted, draws: int, narrowed: int | None, scale: float) ->
         sentences.append(
             "Small networks have moved the fills from the posterior means; correction=False stops that."
         )
-    if fitted.censoring is not None:
+    if fitted.final_censoring is not None:
         sentences.append("The censored series rest on an approximation, by expectation propagation.")
     return " ".join(sentences)
 

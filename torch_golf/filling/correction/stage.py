@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...saving.records import Record
 from ..calibration import Calibration
+from ..censoring import Censoring
 from ..estimate import Estimate
 from ..selection.scores import Trial
 from .features import Cases, Surroundings
@@ -51,7 +52,7 @@ class Correction(Record, tag="correction"):
         shift_weight, spread_weight: how far the committee proved right on cells that it had not seen.
         usual_step: the usual size of the training data's fine detail, against which roughness is measured.
         relations: between the columns of the training data, if it is a table.
-        calibration: of the corrected fill.
+        calibration, censoring: of the corrected fill.
     """
 
     committee: Committee
@@ -60,6 +61,7 @@ class Correction(Record, tag="correction"):
     usual_step: Tensor
     relations: Relations | None = None
     calibration: Calibration | None = None
+    censoring: Censoring | None = None
 
     @staticmethod
     def has_enough(trial: Trial, independent: float) -> bool:

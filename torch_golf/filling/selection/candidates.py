@@ -9,8 +9,13 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+from gpytorch.likelihoods import StudentTLikelihood
+from torch import Tensor
+
 from ...fields.whittle import even_step
-from ...models import Autoregression, CycleTensor, DelayedResponse, Kriging, ShapeMixture
+from ...likelihoods import PerOutput
+from ...models import OILMM, Autoregression, CycleTensor, DelayedResponse, Kriging, ShapeMixture
 from ...models.base import Model
 from ...models.series.autoregression import WORK_PER_CELL, factoring_work
 from ...models.series.response import complete_columns
@@ -33,6 +38,12 @@ _SERIES_PER_ROW, _MOST_ROWS = 2, 400  # of a table whose series are samples of o
 _MOST_INPUT_COLUMNS = 6
 _SLANT = 1.3  # the ratio between a scene's variograms along its two diagonals
 _MOST_KRIGED_GAPS = 10_000  # beyond this, kriging takes several times as long as the rest of the fill
+_MOST_HEAVY_COLUMNS, _MOST_HEAVY_CELLS = 3, 30_000  # and so does a fit with Student's t, beyond these
+_WILD_STEP = 6.0  # times the median step, which one Gaussian step in 20,000 exceeds
+_WILD_SHARE = 0.004  # of the steps
+_UNDONE = (
+    0.35  # of a wild step, on average. Wild noise gives a half, since it makes two steps; jumps give none.
+)
 
 
 def likeliest_steps(data: Arranged, may_warp: bool, periods: Periods) -> Steps:
@@ -73,6 +84,28 @@ def _of_series(data: Arranged, settled: Steps, warp: BoxCox | None, baseline: Ba
     if columns >= _SERIES_PER_ROW * rows and rows <= _MOST_ROWS:
         yield "shapes", Pipeline(settled, ShapeMixture(standardise=True))
         yield "shapes and sizes", Pipeline(settled, ShapeMixture())
+
+
+def _has_wild_noise(values: Tensor) -> Tensor:
+    """Mark the columns whose largest steps are larger than Gaussian ones, and are undone by the next."""
+    steps = values.diff(dim=0)
+    step, following = steps[:-1], steps[1:]
+    is_large = step.abs() > _WILD_STEP * step.abs().nanmedian(0).values
+    undone = -(following / step).clamp(-1, 1).where(is_large, torch.nan).nanmean(0)
+    return (is_large.double().mean(0) > _WILD_SHARE) & (undone > _UNDONE)
+
+
+def _of_heavy_tails(whole: Arranged, first: Pipeline) -> Proposals:
+    """Propose Student's t for the noise, where that is quick. Piles on a bound are left to the censoring."""
+    columns, limits = whole.shape[1], whole.limits
+    if columns > _MOST_HEAVY_COLUMNS or whole.values.numel() > _MOST_HEAVY_CELLS:
+        return
+    if limits is not None and (limits.lower_margin + limits.upper_margin).any():
+        return
+    if _has_wild_noise(Prepared.of(whole).forward(*first.steps).data.values).any():
+        likelihood = PerOutput([StudentTLikelihood() for _ in range(columns)])
+        model = OILMM(nu=(0.5, 1.5), latents=columns, likelihood=likelihood, tolerance=3 * _QUICK_TOLERANCE)
+        yield "heavy tails", Pipeline(first.steps, model)
 
 
 def _of_sites(data: Arranged, settled: Steps, warp: BoxCox | None) -> Proposals:
@@ -136,6 +169,6 @@ def candidates(whole: Arranged, first: Pipeline, plain: Model) -> dict[str, Pipe
         found["plain"] = Pipeline(settled, _quick(plain, first.model))
     if not data.is_table:
         return found | dict(_of_scene(data, first))
-    return found | dict(
-        _of_sites(data, settled, warp) if data.is_scattered else _of_series(data, settled, warp, baseline)
-    )
+    if data.is_scattered:
+        return found | dict(_of_sites(data, settled, warp))
+    return found | dict(_of_series(data, settled, warp, baseline)) | dict(_of_heavy_tails(whole, first))
