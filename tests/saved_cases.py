@@ -153,7 +153,7 @@ def showers(start=0, rows=400):
 
 def wild(start=0, rows=500):
     steps = start + np.arange(rows)
-    values = np.sin(steps**1.2 / 70) + np.tan(noise(rows, start=start) * 0.85) / 40
+    values = np.sin(steps**1.2 / 70) + np.tan(noise(rows, start=start) * 0.9) / 20
     return pd.Series(values, steps, name="level").mask(steps % 20 < 2), {}
 
 
@@ -193,6 +193,10 @@ class Case:
     def is_sampled(self):
         return self.model in ("lmc", "bckl") or hasattr(self.model, "chains")
 
+    @property
+    def has_likelihood(self):
+        return getattr(self.model, "likelihood", None) is not None
+
     def later(self):
         """Data that follows the training data, and is shorter."""
         rows = len(self.data()[0])
@@ -200,6 +204,8 @@ class Case:
 
     def fitted(self):
         data, given = self.data()
+        if self.has_likelihood:
+            return self.model.fit(data)
         model = tg.fill(data, self.model, **given, **self.options).model
         return tg.fill(self.later()[0], model, **self.later()[1]).model if self.reused else model
 
@@ -234,6 +240,11 @@ CASES = {
     "bayesian_golf": Case(small, tg.BayesianGOLF(**CHAIN)),
     "cox": Case(counts, tg.CoxProcess(**CHAIN)),
 }
+CASES_SINCE_FORMAT_3 = {
+    "showers": Case(showers),
+    "wild": Case(wild, options={"outliers": False}),
+    "poisson": Case(counts, tg.OILMM(likelihood=tg.likelihoods.Poisson(2.0))),
+}
 CHECKPOINTS = {"LMC": small, "BCKL": small, "BayesianGOLF": small, "CoxProcess": counts}
 CHECKPOINTED = {"chains": 1, "warmup": 3, "samples": 4, "keep": 2, "checkpoint_seconds": 0}
 
@@ -251,6 +262,8 @@ def answers(case, model):
     if case.is_sampled:
         return named | {f"trace.{name}": draws for name, draws in model.trace.items()}
     named["log_likelihood"] = torch.tensor(model.log_likelihood().value)
+    if case.has_likelihood:
+        return named
     for name, (data, given) in {"same": case.data(), "later": case.later()}.items():
         result = tg.fill(data, model, **given)
         named[f"fill.{name}"] = _in_gaps(result)
@@ -281,10 +294,11 @@ def _write_checkpoint(name, path):
 def write(folder):
     folder.mkdir()
     expected = {}
-    for name, case in CASES.items():
+    for name, case in (CASES | CASES_SINCE_FORMAT_3).items():
         case.fitted().save(folder / f"{name}.safetensors")
         found = answers(case, tg.load(folder / f"{name}.safetensors"))
         expected |= {f"{name}/{key}": value.contiguous().clone() for key, value in found.items()}
+    tg.Filler().fit(showers()[0]).save(folder / "filler.safetensors")
     for name in CHECKPOINTS:
         _write_checkpoint(name, folder / f"checkpoint_{name}.safetensors")
     save_file(expected, folder / "expected.safetensors")

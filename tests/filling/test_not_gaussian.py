@@ -106,3 +106,11 @@ def test_a_censored_cells_moments_are_those_of_its_draws(is_whole):
     scores = torch.special.ndtri((torch.arange(200_000.0)[:, None] + 0.5) / 200_000)
     spread, centre = torch.std_mean(marginals.draw(mean, sd, scores), 0)
     assert_close(marginals.moments(mean, sd), (centre, spread), rtol=0.04, atol=0)
+
+
+def test_a_fill_refuses_a_likelihood_and_says_what_to_do():
+    counts = np.array([[1.0], [np.nan], [3.0]])
+    with pytest.raises(ValueError, match="call its own fit"):
+        tg.fill(counts, "oilmm", likelihood="poisson")
+    with pytest.raises(ValueError, match="call its own fit"):
+        tg.fill(counts, tg.GOLF(likelihood="poisson"))

@@ -56,6 +56,11 @@ class Options(Record, tag="fill_options"):
     def __post_init__(self) -> None:
         if not isinstance(self.calibrate, bool) and not self.calibrate > 0:
             raise ValueError(f"calibrate must be true, false or a positive factor; got {self.calibrate}.")
+        if self.model_options.get("likelihood", getattr(self.model, "likelihood", None)) is not None:
+            raise ValueError(
+                "A fill takes no likelihood: the default one allows for zeros, counts and heavy tails by "
+                "itself. For a model with one, call its own fit, predict and sample."
+            )
 
     @property
     def is_automatic(self) -> bool:
