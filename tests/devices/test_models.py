@@ -38,7 +38,7 @@ MODELS = {
     "LMC scattered": (tg.LMC(**SHORT, collapse=False, mixing="sparse"), 1100),
     "BCKL": (tg.BCKL(**SHORT, rank=1, components=1), 900),
     "BayesianGOLF": (tg.BayesianGOLF(**SHORT, kernels="shared"), 350),
-    "CoxProcess": (tg.CoxProcess(**SHORT), 1200),
+    "CoxProcess": (tg.CoxProcess(**SHORT), 2000),  # 700 of them find the mode at which its chains start
 }
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.signal import lfilter
+from scipy.special import ndtr
 from torch.testing import assert_close
 
 import torch_golf as tg
@@ -71,7 +72,8 @@ def test_a_switch_and_a_count_beside_other_columns():
     assert set(draws.heating) == {0, 1} and (draws.visits % 1 == 0).all() and (draws.temperature % 1).any()
     chance, switch = result.filled.heating[gaps[:, 2]], truth.heating[gaps[:, 2]]
     np.testing.assert_allclose(result.std.heating[gaps[:, 2]] ** 2, chance * (1 - chance), atol=1e-9)
-    assert ((chance - switch) ** 2).mean() < 0.5 * switch.var()
+    best = ndtr((-0.4 - warmth) / 0.4)[gaps[:, 2]]  # it knows the warmth itself
+    assert ((chance - switch) ** 2).mean() < 1.6 * ((best - switch) ** 2).mean()
     assert (draws.heating.groupby(level=1).mean() - result.filled.heating).abs().max() < 0.15
     lower, upper = result.interval()
     assert ((lower <= truth) & (truth <= upper)).visits[gaps[:, 3]].mean() > 0.93
