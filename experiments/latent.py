@@ -21,6 +21,8 @@ from .measure import Rows, isolated, matern_draws, timed, warm_seconds
 
 _HELD_OUT = 0.1
 _WAVES = 2000  # of a simulated field at scattered sites
+# In their own order, points on a line have a banded factor, which is far quicker than GPBoost's default.
+_ON_A_LINE = {"vecchia_ordering": "none", "matrix_inversion_method": "cholesky"}
 _LIKELIHOODS = {"poisson": tg.likelihoods.Poisson, "bernoulli": tg.likelihoods.Binomial}
 
 
@@ -59,6 +61,7 @@ def _gpboost(sites: Tensor, y: Tensor, likelihood: str) -> tuple[Tensor, Tensor]
         likelihood={"poisson": "poisson", "bernoulli": "bernoulli_logit"}[likelihood],
         gp_approx="vecchia",
         num_neighbors=20,
+        **(_ON_A_LINE if sites.shape[1] == 1 else {}),
     )
     model.fit(y[seen].numpy(), ones[seen])
     found = model.predict(
