@@ -93,18 +93,10 @@ def _kriging(sites: Tensor, y: Tensor, likelihood: str) -> tuple[Tensor, Tensor]
     return _in_gaps(tg.Kriging(nu=1.5, anisotropy=False, likelihood=likelihood).fit(y[:, None], sites), y)
 
 
-def _default_kriging(sites: Tensor, y: Tensor, likelihood: str) -> tuple[Tensor, Tensor]:
-    return _in_gaps(tg.Kriging(likelihood=likelihood).fit(y[:, None], sites), y)
-
-
 _PROBLEMS: dict[str, tuple[Any, str, dict[str, Any]]] = {
     "counts on a line": (_line, "poisson", {"OILMM": _oilmm}),
     "Barro Colorado trees": (_trees, "poisson", {"GOLF": _golf, "CoxProcess": _cox}),
-    "scattered labels": (
-        _labels,
-        "bernoulli",
-        {"Kriging": _kriging, "Kriging, choosing its kernel": _default_kriging},
-    ),
+    "scattered labels": (_labels, "bernoulli", {"Kriging": _kriging}),
 }
 
 
