@@ -8,7 +8,6 @@ from typing import Any
 
 import gpytorch
 import numpy as np
-import pyro
 import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -20,6 +19,7 @@ from .benchmarks import gp_model
 from .measure import Rows, isolated, matern_draws, timed, warm_seconds
 
 _HELD_OUT = 0.1
+_CHAINS, _WARMUP, _LEAPS, _LONGEST_STEP = 200, 50, 25, 0.1  # of Hamiltonian Monte Carlo
 _WAVES = 2000  # of a simulated field at scattered sites
 # In their own order, points on a line have a banded factor, which is far quicker than GPBoost's default.
 _ON_A_LINE = {"vecchia_ordering": "none", "matrix_inversion_method": "cholesky"}
@@ -154,20 +154,31 @@ def million(cells: int) -> Rows:
 
 
 def _sampled(prior: Any, likelihood: Any, y: Tensor, draws: int) -> Tensor:
-    """Draw the field by NUTS on its white noise, which makes no approximation."""
+    """Draw the field by Hamiltonian Monte Carlo on its white noise, in many chains at once."""
     root = torch.linalg.cholesky(prior)
 
-    def potential(sites: dict[str, Tensor]) -> Tensor:
-        return sites["white"].square().sum() / 2 - likelihood(root @ sites["white"]).log_prob(y).sum()
+    def potential(white: Tensor) -> Tensor:
+        return white.square().sum(1) / 2 - likelihood(white @ root.T).log_prob(y).sum(1)
 
-    kernel, start = pyro.infer.NUTS(potential_fn=potential), {"white": torch.zeros(len(y))}
-    chain = pyro.infer.MCMC(kernel, draws, draws // 10, initial_params=start, disable_progbar=True)
-    chain.run()
-    return chain.get_samples()["white"] @ root.T
+    def force(white: Tensor) -> Tensor:
+        white = white.detach().requires_grad_()
+        return -torch.autograd.grad(potential(white).sum(), white)[0].clamp(-1e3, 1e3)
+
+    white, kept = torch.zeros(_CHAINS, len(y)), []
+    for _ in range(_WARMUP + draws // _CHAINS):
+        step, momentum = _LONGEST_STEP * torch.rand(_CHAINS, 1), torch.randn_like(white)
+        moved, speed = white, momentum + step * force(white) / 2
+        for leap in range(_LEAPS):
+            moved = moved + step * speed
+            speed = speed + step * force(moved) / (1 if leap < _LEAPS - 1 else 2)
+        gain = potential(white) - potential(moved) + (momentum.square() - speed.square()).sum(1) / 2
+        white = moved.where((torch.rand(_CHAINS).log() < gain)[:, None], white)
+        kept.append(white)
+    return torch.cat(kept[_WARMUP:]) @ root.T
 
 
 def approximation_error(points: int, draws: int) -> Rows:
-    """Each approximation against NUTS, at the true parameters.
+    """Each approximation against Hamiltonian Monte Carlo, at the true parameters.
 
     The field is Matérn-3/2 with a lengthscale of ten points. The mean's error is the root mean square over
     the points, in posterior standard deviations. The ratio is of the standard deviations, on average.
