@@ -165,9 +165,9 @@ def _twin_passes(column: np.ndarray, table: np.ndarray, found: Range) -> bool:
     seen = ~np.isnan(column)
     if seen.all() or len(table) > _MOST_COMPARED:
         return False
-    likeness = (
-        pd.DataFrame(table.T).corrwith(pd.Series(column)).abs().where(~np.isnan(table[:, ~seen]).all(1))
-    )
+    with np.errstate(invalid="ignore", divide="ignore"):  # a constant column has no correlation
+        likeness = pd.DataFrame(table.T).corrwith(pd.Series(column)).abs()
+    likeness = likeness.where(~np.isnan(table[:, ~seen]).all(1))
     if not likeness.max() > _TWINS:
         return False
     twin = table[likeness.idxmax()]
