@@ -1,5 +1,9 @@
 """The package's warnings and errors."""
 
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 
@@ -18,3 +22,36 @@ class DataWarning(UserWarning):
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+class _Silence:
+    """Stands where a warning filter has its pattern, and keeps the messages that it matches."""
+
+    def __init__(self, start: str) -> None:
+        self.start, self.thread, self.is_on = start, threading.get_ident(), True
+        self.heard: list[str] = []
+
+    def match(self, message: str) -> bool:
+        is_meant = message.startswith(self.start) if self.start else threading.get_ident() == self.thread
+        if is_meant and self.is_on:
+            self.heard.append(message)
+        return is_meant and self.is_on
+
+
+@contextmanager
+def ignoring(*categories: type[Warning], starting: str = "") -> Iterator[list[str]]:
+    """Ignore this thread's warnings of these categories, and give the list that collects their messages.
+
+    With ``starting``, ignore those that start so instead, from any thread, such as a library's own.
+    ``warnings.catch_warnings`` would silence other threads, and two that overlap leave a filter behind.
+    """
+    silence = _Silence(starting)
+    filters: Any = warnings.filters
+    entry = ("ignore", silence, categories, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield silence.heard
+    finally:
+        silence.is_on = False  # in any copy of the filters too
+        with suppress(ValueError):
+            filters.remove(entry)

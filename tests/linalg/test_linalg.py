@@ -1,5 +1,4 @@
 import math
-import os
 
 import numpy as np
 import pytest
@@ -109,9 +108,10 @@ def test_the_stiefel_search_finds_ordered_eigenvectors():
     close(found.abs(), torch.linalg.eigh(matrix)[1].flip(1)[:, :3].abs(), 1e-4)
 
 
-@pytest.mark.parametrize("forked", [False, True])
-def test_parallel_work_is_all_done_and_errors_surface(forked, monkeypatch):
-    monkeypatch.setattr(runtime, "_PROCESS", os.getpid() + forked)
+@pytest.mark.parametrize("has_openmp", [False, True])
+def test_parallel_work_is_all_done_and_errors_surface(has_openmp, monkeypatch):
+    if not has_openmp:
+        monkeypatch.setattr(runtime, "_openmp", lambda _: None)
     done = []
     runtime.in_parallel(done.append, 3)
     assert sorted(done) == [0, 1, 2]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..errors import ignoring
 from ..runtime.tracking import as_array, is_recording, is_transforming
 
 _CHUNK = 2**22  # numbers gathered at a time for the gradient
@@ -18,8 +18,7 @@ _CHUNK = 2**22  # numbers gathered at a time for the gradient
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, size: int) -> Tensor:
     """With ``size`` columns."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with ignoring(UserWarning, starting="Sparse CSR tensor support is in beta"):
         return torch.sparse_csr_tensor(
             starts, columns, values, (len(starts) - 1, size), check_invariants=False
         )

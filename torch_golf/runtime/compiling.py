@@ -6,23 +6,26 @@ import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
 import numba
 import torch
 
+from .numba_cache import SturdyCache
+
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_PROCESS = os.getpid()
+_STOP_THREADS = 2  # omp_pause_hard
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the GIL, cached on disk if any cache folder is writable."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        return numba.njit(function, **options)
+    compiled = numba.njit(function, **options)
+    with suppress(RuntimeError):
+        compiled._cache = SturdyCache(function)
+    return compiled
 
 
 loop = partial(jit, fastmath={"contract", "reassoc"})  # its sums may be reordered, and so vectorised
@@ -31,13 +34,22 @@ inner_loop = partial(loop, _nrt=False, no_cpython_wrapper=True)
 
 
 @cache
-def _openmp_fork() -> Any:
+def _openmp(name: str) -> Any:
+    """Find a function of the OpenMP library that torch uses, if it has one of that name."""
     try:
-        fork = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return getattr(ctypes.CDLL(torch._C.__file__), name)
     except (OSError, AttributeError):
         return None
-    fork.argtypes, fork.restype = [_CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return fork
+
+
+def _stop_threads() -> None:
+    """A forked child would wait for ever for its parent's OpenMP threads. They start again when needed."""
+    if (pause := _openmp("omp_pause_resource_all")) is not None:
+        pause(_STOP_THREADS)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_stop_threads)
 
 
 def in_parallel(work: Callable[[int], None], parts: int) -> None:
@@ -48,8 +60,8 @@ def in_parallel(work: Callable[[int], None], parts: int) -> None:
     """
     if parts == 1:
         return work(0)
-    fork = _openmp_fork() if os.getpid() == _PROCESS else None  # OpenMP's threads do not survive a fork
-    if fork is None:
+    on_every_thread = _openmp("GOMP_parallel")
+    if on_every_thread is None:
         with ThreadPoolExecutor(parts) as pool:
             list(pool.map(work, range(parts)))
         return None
@@ -65,7 +77,7 @@ def in_parallel(work: Callable[[int], None], parts: int) -> None:
         except BaseException as error:  # nothing can propagate through the C frames
             errors.append(error)
 
-    fork(_CALLBACK(drain), None, parts, 0)
+    on_every_thread(_CALLBACK(drain), None, parts, 0)
     if errors:
         raise errors[0]
     if len(finished) < parts:

@@ -5,14 +5,13 @@ Those that earn no weight drop out, and the rest are weighed.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import ApproximationWarning, ConvergenceWarning
+from ...errors import ApproximationWarning, ConvergenceWarning, ignoring
 from ..arranged import Arranged
 from ..estimate import Estimate
 from ..pipeline import Answer, Conditioned, Pipeline
@@ -73,9 +72,7 @@ class Contest:
 
     def _refitted(self, pipeline: Pipeline, data: Arranged) -> Conditioned:
         """Refit it quietly. Hidden cells judge it as it is, and the summary says if it is approximate."""
-        with warnings.catch_warnings():
-            for category in (ApproximationWarning, ConvergenceWarning):
-                warnings.simplefilter("ignore", category)
+        with ignoring(ApproximationWarning, ConvergenceWarning):
             return pipeline.refit(data, self._seed())
 
     def _filled(self, data: Arranged) -> Fold:

@@ -16,7 +16,7 @@ import torch
 
 from ...data import Axis, Labelled
 from ...data.screening import check_values
-from ...errors import ApproximationWarning
+from ...errors import ApproximationWarning, ignoring
 from ...infer.moves import uniforms
 from ...models import GOLF
 from ...runtime.random import as_generator
@@ -114,7 +114,7 @@ def _described(
     seen = np.concatenate([Prepared.of(tile).forward(*silent).data.values.ravel() for tile in tiles])
     bounds = unfitted.fit(replace(tiles[0], values=seen))
     if any(each.source != "given" for each in bounds.ranges.values()):
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of empty chunks
+        with ignoring(RuntimeWarning, starting="All-NaN"):  # of empty chunks
             extremes = da.compute(da.nanmin(data.values), da.nanmax(data.values))
         bounds = unfitted.fit(replace(tiles[0], values=np.r_[seen, extremes]))
     return (*(Outliers(bounds, warn=False) for _ in outliers), bounds)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...errors import ConvergenceWarning, check_choice
+from ...errors import ConvergenceWarning, check_choice, ignoring
 from ...fields.gaps import separate_series_preconditioner
 from ...fields.observations import Observations
 from ...fields.orthogonal import OrthogonalField
@@ -130,7 +129,7 @@ class OrthogonalModel(Model):
         """Start afresh, since EM keeps whatever its start has put in a long gap. A few steps will do."""
         brief = copy.copy(self)
         brief.max_steps = min(_REFITTED_STEPS, self.max_steps)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with ignoring(ConvergenceWarning):
             brief._fit(generator, False)
 
     @cached_property

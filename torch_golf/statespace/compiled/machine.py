@@ -16,12 +16,12 @@ import llvmlite
 from llvmlite import binding, ir
 
 from ...files import atomic
+from ...runtime.numba_cache import read_checked, with_checksum
 
 Function = Callable[[Any], None]  # of an array of 64-bit integers; it runs without the GIL
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _LOCK = threading.Lock()
-_CHECKSUM_BYTES = 32
 
 
 def _cache_folders() -> list[Path]:
@@ -34,12 +34,7 @@ def _cache_folders() -> list[Path]:
 
 
 def _read(name: str) -> bytes | None:
-    for folder in _cache_folders():
-        with suppress(OSError):
-            content = (folder / name).read_bytes()
-            if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
-                return content[_CHECKSUM_BYTES:]
-    return None
+    return next(filter(None, (read_checked(folder / name) for folder in _cache_folders())), None)
 
 
 def _write(name: str, code: bytes) -> None:
@@ -47,7 +42,7 @@ def _write(name: str, code: bytes) -> None:
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             with atomic(folder / name) as draft:
-                draft.write_bytes(hashlib.sha256(code).digest() + code)
+                draft.write_bytes(with_checksum(code))
             return
 
 

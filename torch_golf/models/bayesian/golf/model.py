@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ....distributions import JointlyRobust
-from ....errors import ConvergenceWarning, check_choice
+from ....errors import ConvergenceWarning, check_choice, ignoring
 from ....fields.trend import Trend
 from ....infer.sweep import Update
 from ....infer.tuning import State, Turn
@@ -103,8 +102,7 @@ class BayesianGOLF(SampledModel, tag="bayesian_golf"):
     @cached_property
     def _estimate(self) -> State:
         golf = self._golf._with_data(self.data)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with ignoring(ConvergenceWarning):
             golf._fit(torch.Generator(self._values.device).manual_seed(0), False)
         found = golf.hyperparameters
         # A fit with no noise would start the nuggets where the chain cannot move.

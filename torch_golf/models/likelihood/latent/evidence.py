@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ....errors import ConvergenceWarning
+from ....errors import ConvergenceWarning, ignoring
 from ....latent.approximation import approximate
 from ....latent.gaussian import Problem, Start
 from ....saving.records import Tree
@@ -56,7 +55,7 @@ def maximise_evidence(
         nonlocal earlier
         problem, penalty = problem_of(parts)
         # A trial far from the optimum may not settle. The approximation that predicts will warn for itself.
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with ignoring(ConvergenceWarning):
             fit = approximate(problem, method, earlier, ROUGH)
             evidence = fit.log_evidence().sum()
         earlier, cells = fit.as_start(), int(problem.targets.observed.sum())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ....errors import ConvergenceWarning
+from ....errors import ConvergenceWarning, ignoring
 from ....fields.gaps import batches
 from ....fields.posterior import Prediction
 from ....latent.approximation import approximate
@@ -80,7 +79,7 @@ class LatentInference:
 
     def _height(self, unknowns: Unknowns) -> float:
         problem, penalty = self._posed(unknowns[0])(unknowns)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with ignoring(ConvergenceWarning):
             return float(approximate(problem, self.model.approximation).log_evidence() - penalty)
 
     def _best(self, generator: torch.Generator, bar: Any) -> Maximum:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....errors import ConvergenceWarning
+from ....errors import ConvergenceWarning, ignoring
 from ....fields.gaps import batches
 from ....fields.orthogonal import OrthogonalField
 from ....latent.choice import field_prior
@@ -60,7 +59,7 @@ class OrthogonalModelWithLikelihood(OrthogonalModel, ModelWithLikelihood):
         fit = Fit([piece._problem], self.method, _START_TOLERANCE, _START_STEPS)
         with (
             progress_bar(False, "") as bar,
-            warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
+            ignoring(ConvergenceWarning),
         ):
             parts, _ = fit.run(piece._start(), generator, bar, piece._rough_completion)
         mean = Mean() if isinstance(parts.mean, Offset) else parts.mean
