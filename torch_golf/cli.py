@@ -201,6 +201,10 @@ def _plainly() -> Iterator[None]:
             f"torch_golf met something that it does not handle ({error!r}), and wrote nothing. --dry-run "
             "shows how the input is read, and TORCH_GOLF_DEBUG=1 gives a traceback to report."
         )
+        if isinstance(error, MemoryError) and not str(error):
+            error = MemoryError(
+                "The memory ran out, and nothing was written. Crop or split the data, or use --tile."
+            )
         message = str(error) if expected else unforeseen
         raise click.ClickException(" ".join(message.encode(errors="replace").decode().split())) from None
     finally:

@@ -12,7 +12,6 @@ import zarr
 import torch_golf as tg
 from tests.io.test_layouts import QUICK
 from torch_golf.io.grids import datasets
-from torch_golf.io.grids.netcdf3 import is_cut_short
 from torch_golf.io.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings(
@@ -124,7 +123,7 @@ def test_a_classic_file_that_lacks_even_its_last_value_is_refused(version, recor
             root.createVariable(name, "i2", ("t", "x"))[:] = np.ones((3, 5))
             root[name].range = np.arange(3, dtype="i2")
     content = Path("in.nc").read_bytes()
-    assert not is_cut_short(Path("in.nc"))
+    assert (read("in.nc", var=["a"]) == 1).all()
     for length in (len(content) - 4, 40):
         Path("cut.nc").write_bytes(content[:length])
         with pytest.raises(ValueError, match="truncated"):

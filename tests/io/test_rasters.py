@@ -180,3 +180,20 @@ def test_only_the_gaps_of_an_npy_file_change(seed):
     assert Path("out.npy").read_bytes()[:128] == Path("in.npy").read_bytes()[:128]
     np.testing.assert_array_equal(found[~HOLE], given[~HOLE])
     np.testing.assert_allclose(found, 10 * FIELD, atol=4)
+
+
+@pytest.mark.parametrize("compress", ["none", "lzw"])
+def test_every_page_of_a_tiff_is_filled(compress):
+    scenes = [np.where(HOLE, np.nan, FIELD), FIELD + 1, np.where(HOLE, np.nan, 2 * FIELD).T]
+    for number, scene in enumerate(scenes):
+        later = {"append_subdataset": "yes"} if number else {}
+        with created("in.tif", scene[None], compress=compress, **later) as file:
+            file.update_tags(day=number)
+    results = tg.fill_file("in.tif", "out.tif", **QUICK)
+    assert list(results) == ["page 1", "page 2", "page 3"]
+    for name, expected in (("out.tif", "filled"), ("out_std.tif", "std")):
+        for number, result in enumerate(results.values()):
+            with rasterio.open(f"GTIFF_DIR:{number + 1}:{name}") as file:
+                np.testing.assert_array_equal(file.read(), getattr(result, expected))
+                assert file.tags()["day"] == str(number) and file.crs == PLACE["crs"]
+    np.testing.assert_allclose(results["page 3"].filled[0], 2 * FIELD.T, atol=0.2)

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,3 +160,22 @@ def test_slips_in_a_long_table_are_not_silent(tmp_path):
         assert read(tmp_path, text.replace("north", "North.", 1)).equals(read(tmp_path, text))
     with pytest.raises(ValueError, match="Line 2: 'about 2'"):
         read(tmp_path, text.replace("north,", "north,about ", 1))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16-le", "utf-16-be", "utf-32-be", "cp1251", "gbk"])
+@pytest.mark.parametrize("name", ["in.csv", "in.csv.gz"])
+def test_text_comes_back_in_its_own_bytes(name, encoding, tmp_path):
+    mark, pack = "\ufeff" * ("e" in encoding), gzip if name.endswith("gz") else None
+    text = mark + table(30, 2)[1].round(2).assign(note="дата").to_csv()
+    (tmp_path / name).write_bytes(pack.compress(text.encode(encoding)) if pack else text.encode(encoding))
+    tg.fill_file(name, name.replace("in", "out"), max_steps=1, check=False)
+    content = (tmp_path / name.replace("in", "out")).read_bytes()
+    found = (pack.decompress(content) if pack else content).decode(encoding).splitlines()
+    assert all(a == b or ",," in a for a, b in zip(text.splitlines(), found, strict=True))
+    assert ",," not in "".join(found) and (tmp_path / name.replace("in", "out_std")).exists()
+
+
+def test_a_truncated_gzip_is_refused(tmp_path):
+    (tmp_path / "in.csv.gz").write_bytes(gzip.compress(CLEAN.encode())[:-9])
+    with pytest.raises(ValueError, match="truncated"):
+        tg.fill_file("in.csv.gz", "out.csv.gz")

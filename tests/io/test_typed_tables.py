@@ -1,8 +1,11 @@
 """Workbooks and Parquet."""
 
 import datetime
+import re
 import zipfile
+from decimal import Decimal
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import openpyxl
@@ -103,6 +106,55 @@ def test_only_the_gaps_of_a_workbook_change(seed):
     np.testing.assert_allclose(read("out_std.xlsx").data, result.std, rtol=1e-8)
 
 
+def rewritten(change):
+    """Change the XML of ``in.xlsx``, as Excel would have written what openpyxl cannot."""
+    with zipfile.ZipFile("in.xlsx") as old:
+        parts = {name: change(old.read(name).decode()) for name in old.namelist()}
+    with zipfile.ZipFile("in.xlsx", "w") as new:
+        for name, text in parts.items():
+            new.writestr(name, text)
+
+
+def part_of(path, name="xl/worksheets/sheet1.xml"):
+    with zipfile.ZipFile(path) as archive:
+        return archive.read(name).decode()
+
+
+@pytest.mark.parametrize(("holder", "kind"), [("controls", "control"), ("oleObjects", "oleObject")])
+def test_a_button_or_an_embedded_object_comes_through(holder, kind):
+    anchor = "<anchor><from><xdr:col>6</xdr:col><xdr:row>1</xdr:row></from></anchor>"
+    extra = f'<{holder}><{kind} shapeId="1025">{anchor}</{kind}></{holder}>'
+    space = 'xmlns:xdr="http://schemas.openxmlformats.org/drawingml/2006/spreadsheetDrawing"'
+    workbook(*CLOCKS["dates"]).save("in.xlsx")
+    rewritten(
+        lambda text: text.replace("<worksheet ", f"<worksheet {space} ").replace(
+            "</worksheet>", f"{extra}</worksheet>"
+        )
+    )
+    tg.fill_file("in.xlsx", "out.xlsx", **QUICK)
+    assert extra in part_of("out.xlsx") and read("out.xlsx").data.notna().all(axis=None)
+
+
+@pytest.mark.parametrize("settings", ["", '<calcPr fullCalcOnLoad="0"/>'])
+def test_formulas_are_recalculated_whatever_the_workbook_said(settings):
+    book = workbook(*CLOCKS["dates"])
+    book.create_sheet("Sums")["A1"] = "=SUM(Sheet!B2:B9)"
+    book.save("in.xlsx")
+    rewritten(lambda text: re.sub("<calcPr[^>]*>", settings, text))
+    tg.fill_file("in.xlsx", "out.xlsx", **QUICK)
+    last = ElementTree.fromstring(part_of("out.xlsx", "xl/workbook.xml"))[-1]
+    assert last.tag.endswith("}calcPr") and last.get("fullCalcOnLoad") == "1"
+
+
+def test_a_workbooks_numbers_need_no_decimal_mark():
+    book = workbook(*CLOCKS["dates"])
+    book.active["B2"], book.active["B3"], book.active["C4"] = 1.234, "10,5", 0
+    book.save("in.xlsx")
+    for options in ({}, {"decimal": ","}):
+        found = read("in.xlsx", **options).data
+        assert [*found.a[:2], found.b.iloc[2]] == [1.234, 10.5, 0]
+
+
 def test_a_workbook_that_is_unclear_or_broken_is_refused():
     book = workbook(*CLOCKS["dates"], skipped=[4])
     book.copy_worksheet(book.active).title = "Second"
@@ -160,3 +212,59 @@ def test_integers_and_absent_rows_in_parquet(keep_type):
     Path("cut.parquet").write_bytes(Path("in.parquet").read_bytes()[:-50])
     with pytest.raises(ValueError, match="truncated"):
         read("cut.parquet")
+
+
+def with_gaps(values, kind=None):
+    return pa.array([None if np.isnan(gap) else each for each, gap in zip(values, VALUES, strict=True)], kind)
+
+
+@pytest.mark.parametrize(
+    ("values", "kind", "becomes"),
+    [
+        ([2**60 + 10**12 * k + 1 for k in range(40)], pa.int64(), pa.int64()),
+        ([2**63 + 10**12 * (k % 7) + 1 for k in range(40)], pa.uint64(), pa.uint64()),
+        ([k % 7 for k in range(40)], pa.uint32(), pa.float64()),
+        ([Decimal(k % 7) + Decimal("0.10") for k in range(40)], pa.decimal128(9, 2), pa.float64()),
+        (
+            [Decimal(k % 7) + Decimal("1e-20") for k in range(40)],
+            pa.decimal128(30, 20),
+            pa.decimal128(30, 20),
+        ),
+    ],
+)
+def test_a_column_keeps_its_type_where_floats_would_change_its_values(values, kind, becomes):
+    pq.write_table(pa.table({"time": HOURS, "v": with_gaps(values, kind)}), "in.parquet")
+    expected = tg.fill_file("in.parquet", "out.parquet", var="v", **QUICK)
+    found, seen = pq.read_table("out.parquet")["v"], np.flatnonzero(~np.isnan(VALUES))
+    assert found.type == becomes
+    assert found.take(seen).to_pylist() == [values[k] if becomes == kind else float(values[k]) for k in seen]
+    np.testing.assert_allclose(list(map(float, found.to_pylist())), expected.filled.v, rtol=1e-12)
+    np.testing.assert_array_equal(pd.read_parquet("out_std.parquet").v, expected.std.v)
+
+
+@pytest.mark.parametrize(("unit", "until"), [("ns", "2030-01-01T00:00:00.000000001"), ("us", "9999-12-31")])
+def test_the_timestamps_of_spark_keep_their_nanoseconds_and_their_far_dates(unit, until):
+    columns = {"time": HOURS, "v": with_gaps(VALUES), "until": np.full(40, until, f"M8[{unit}]")}
+    old = {"version": "1.0", "use_deprecated_int96_timestamps": True, "store_schema": False}
+    pq.write_table(pa.table(columns), "in.parquet", **old)
+    tg.fill_file("in.parquet", "out.parquet", **QUICK)
+    found = pq.ParquetFile("out.parquet", coerce_int96_timestamp_unit=unit)
+    assert [each.physical_type for each in found.schema] == ["INT96", "DOUBLE", "INT96"]
+    np.testing.assert_array_equal(found.read()["until"], columns["until"])
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        {"date": HOURS.date, "time": HOURS.time},
+        {"year": HOURS.year, "doy": HOURS.day_of_year, "hour": HOURS.hour},
+        {"time": HOURS.strftime("%d.%m.%Y %H:%M")},
+        {"time": HOURS.tz_localize("UTC").tz_convert("Asia/Kolkata")},
+    ],
+)
+def test_rows_are_added_to_parquet_with_its_own_types(clock):
+    whole = pa.table(clock | {"site": pa.array(["a"] * 40).dictionary_encode(), "v": with_gaps(VALUES)})
+    pq.write_table(whole.take(np.delete(np.arange(40), [3, 4, 20])), "in.parquet")
+    tg.fill_file("in.parquet", "out.parquet", add_rows=True, **QUICK)
+    found = pq.read_table("out.parquet")
+    assert found.drop_columns("v").equals(whole.drop_columns("v")) and not found["v"].null_count

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +16,20 @@ from .sites import role_of
 
 DAY, YEAR = 1.0, 365.2425
 _TIME_NAMES = {"time", "t", "date", "datetime", "day", "month", "year", "valid_time", "times"}
-_DAYS = {
-    "nano": 1 / 8.64e13,
-    "micro": 1 / 8.64e10,
-    "milli": 1 / 8.64e7,
-    "sec": 1 / 86400,
-    "min": 1 / 1440,
-    "h": 1 / 24,
+_SECONDS = {  # in the units of time of UDUNITS, which CF follows
+    "ns(ec)?|nanosec(ond)?": 1e-9,
+    "[uµμ]s(ec)?|microsec(ond)?": 1e-6,
+    "ms(ec)?|millisec(ond)?": 1e-3,
+    "s|sec(ond)?": 1,
+    "min(ute)?": 60,
+    "h|hr|hour": 3600,
+    "d|day": 86400,
+    "week": 7 * 86400,
+    "fortnight": 14 * 86400,
+    "common_year": 365 * 86400,
+    "julian_year": 365.25 * 86400,
 }
-_DAYS |= {"week": 7}
+_SINCE = re.compile(r"\s*(\S+)\s+(?:since|(?:after|from|ref|@)(?=\s+\d+-\d))\s+(.+)")
 _YEARS = {
     "360_day": 360.0,
     "noleap": 365.0,
@@ -102,12 +109,33 @@ def _day_of(moment: Any) -> float | None:
     return (stamp.to_datetime64() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
 
+def _days_in(unit: str, year: float) -> float | None:
+    """Give the length of a unit of time, in a calendar whose year has so many days."""
+    lengths = {names: seconds / 86400 for names, seconds in _SECONDS.items()}
+    lengths |= {"mon(th)?": year / 12, "a|y|yr|year": year}
+    return next((days for names, days in lengths.items() if re.fullmatch(f"({names})s?", unit)), None)
+
+
+def _day_of_reference(reference: str, calendar: str) -> float | None:
+    """Of the date in CF's units of time. pandas would take NCEP's ``1-1-1`` for a day in 2001."""
+    if not re.match(r"[-+]?(\d{1,3}|0\d{3}|1[0-4]\d\d)-\d+-\d", reference):
+        return _day_of(reference.upper())
+    import cftime  # it comes with netCDF4, which little else needs
+
+    with suppress(ValueError):
+        moment = cftime.num2date(0, f"days since {reference}", calendar)
+        return float(cftime.date2num(moment, "days since 1970-01-01", calendar))
+    return None
+
+
 def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> Axis:
     name, units = None if name is None else str(name), str(attrs.get("units", "")).lower()
+    since = _SINCE.fullmatch(units)
     is_time = (
         str(name).lower() in _TIME_NAMES
         or attrs.get("axis") == "T"
         or " since " in units
+        or since is not None
         or attrs.get("standard_name") == "time"
     )
     if index is None or len(index) == 0:
@@ -132,10 +160,8 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
             wall_clock = None if np.array_equal(local, points) else local
     elif index.dtype.kind in "fiu":
         points = np.asarray(index, dtype=float)
-        if " since " in units:
-            lengths = _DAYS | {"mon": year / 12, "y": year}
-            days = next((days for word, days in lengths.items() if units.startswith(word)), 1.0)
-            start, in_days = _day_of(units.partition(" since ")[2].upper()), True
+        if since is not None and (days := _days_in(since[1], year)) is not None:
+            start, in_days = _day_of_reference(since[2], str(calendar or "standard").lower()), True
             points, origin = (
                 (points - points.min()) * days,
                 None if start is None else start + points.min() * days,

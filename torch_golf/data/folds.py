@@ -85,16 +85,17 @@ def _spared(hidden: np.ndarray, seen: np.ndarray, stream: np.random.Generator) -
     is too much, a fuller series takes them in its place, if there is one.
     """
     hidden, needed = hidden.copy(), np.minimum(_SPARED * seen.sum(0), _AMPLE)
+    least = _LEAST_KEPT * seen.sum(0)
     for column in np.flatnonzero((seen & ~hidden).sum(0) < needed):
         own, rows = hidden[:, column].copy(), np.flatnonzero(seen[:, column])
         stretches, count = ndimage.label(own[rows])
         order = 1 + stream.permutation(count)
         affordable = order[np.bincount(stretches)[order].cumsum() <= len(rows) - needed[column]]
-        kept = (seen & ~hidden & ~own[:, None]).sum(0)
-        fuller = np.flatnonzero(kept >= np.maximum(needed[column], _LEAST_KEPT * seen.sum(0)))
         if len(affordable):
             hidden[rows, column] = np.isin(stretches, affordable)
-        elif len(fuller):
+            continue
+        kept = (seen[~own] & ~hidden[~own]).sum(0)
+        if len(fuller := np.flatnonzero(kept >= np.maximum(needed[column], least))):
             hidden[:, stream.choice(fuller)] |= own
             hidden[:, column] = False
     return hidden

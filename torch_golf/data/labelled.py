@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import infer_dtype
 
 from ..errors import DataWarning
 from .axes import Axis, describe_axis
+from .codes import declared_codes, declares_codes, is_code
 from .meaning import Meaning, meaning_of
 from .sites import Sites
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:  # reading a file does not import torch
     import torch
 
     from .value_range import Range
+
+_NUMBERS = ("floating", "mixed-integer-float", "integer", "decimal")  # what a column of objects may hold
 
 
 @dataclass(frozen=True)
@@ -113,13 +117,29 @@ def _as_float(values: Any) -> Any:
     )
 
 
-def _like(values: Any, dtype: np.dtype) -> Any:
-    return values.astype(dtype) if dtype.kind == "f" and values.dtype.kind == "f" else values
+def outgrows_floats(values: Any) -> bool:
+    """Tell whether an array holds integers that float64 would round."""
+    is_wide = values.dtype.kind in "iu" and values.dtype.itemsize == 8 and isinstance(values, np.ndarray)
+    return is_wide and bool(((values > 2**53) | (values < -(2**53))).any())
+
+
+def _like(values: Any, original: Any, as_data: bool) -> Any:
+    """Give floats the original's precision. Integers that float64 would round stay integers."""
+    if as_data and outgrows_floats(original) and not np.isnan(values).any():
+        is_kept = values == np.asarray(original)
+        return np.where(is_kept, original, np.rint(np.where(is_kept, 0, values)).astype(original.dtype))
+    return values.astype(original.dtype) if original.dtype.kind == values.dtype.kind == "f" else values
 
 
 def _from_data_array(data: xr.DataArray) -> Labelled:
+    """One that was read without decoding still has its codes for gaps, and names them in its attributes."""
+    values, codes = _as_float(data.data), [code for code in declared_codes(data.attrs) if np.isfinite(code)]
+
     def wrap(values: Any, as_data: bool) -> xr.DataArray:
-        wrapped = data.copy(deep=False, data=_like(values, data.dtype))
+        wrapped = data.copy(deep=False, data=_like(values, data.data, as_data))
+        wrapped.attrs = {
+            name: each for name, each in data.attrs.items() if not (codes and declares_codes(name))
+        }
         wrapped.encoding = {
             key: value for key, value in data.encoding.items() if key in ("grid_mapping", "coordinates")
         }  # packing would clip
@@ -130,7 +150,7 @@ def _from_data_array(data: xr.DataArray) -> Labelled:
         for dim in data.dims
     )
     return Labelled(
-        _as_float(data.data),
+        np.where(is_code(values, codes), np.nan, values) if codes else values,
         tuple(axes),
         wrap,
         data,
@@ -140,46 +160,65 @@ def _from_data_array(data: xr.DataArray) -> Labelled:
     )
 
 
-def _from_frame(data: pd.DataFrame) -> Labelled:
+def _holds_numbers(objects: pd.Series) -> bool:
+    """Numbers beside ``None`` or ``pandas.NA`` make a column of objects."""
+    has_gaps = objects.hasnans and infer_dtype(objects.dropna()) in _NUMBERS
+    return has_gaps or objects.infer_objects().dtype.kind == "f"
+
+
+def _numeric_columns(data: pd.DataFrame) -> list[int]:
     numeric = []
-    for k, (name, column) in enumerate(data.items()):
-        if column.dtype.kind in "fiu" or (
-            column.dtype == object and column.infer_objects().dtype.kind == "f"
-        ):
+    for k, dtype in enumerate(data.dtypes):
+        if dtype.kind in "fiu" or (dtype == np.dtype(object) and _holds_numbers(data.iloc[:, k])):
             numeric.append(k)
-        elif column.dtype.kind == "O" and pd.to_numeric(column, errors="coerce").notna().mean() > 0.5:
+        elif dtype.kind == "O" and pd.to_numeric(data.iloc[:, k], errors="coerce").notna().mean() > 0.5:
             warnings.warn(
-                f"Column {name!r} holds numbers as text, so it is left as it is. "
+                f"Column {data.columns[k]!r} holds numbers as text, so it is left as it is. "
                 "Convert it with pandas.to_numeric.",
                 DataWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
     if not numeric:
         raise TypeError(
             "The table has no numeric column. Convert the columns to fill with pandas.to_numeric."
         )
+    return numeric
+
+
+def _column_like(new: np.ndarray, old: pd.Series, as_data: bool) -> Any:
+    """Floats keep their type. So do integers that had no gaps, or that float64 would round."""
+    if as_data and old.dtype.kind in "iu":
+        is_kept = old.to_numpy(float, na_value=np.nan) == new
+        if is_kept.all():
+            return old.array
+        if outgrows_floats(old[is_kept].to_numpy(f"{old.dtype.kind}8")):
+            whole = old.convert_dtypes().array.copy()
+            whole[~is_kept] = pd.array(np.rint(new[~is_kept])).astype(whole.dtype)
+            return whole
+    return pd.Series(new).astype(old.dtype).array if old.dtype.kind == new.dtype.kind == "f" else new
+
+
+def _from_frame(data: pd.DataFrame) -> Labelled:
+    numeric = _numeric_columns(data)
+    # Plain floats need no work for each column, which would dominate the fill of a wide table.
+    is_plain = len(numeric) == data.shape[1] and set(data.dtypes) == {np.dtype(float)}
 
     def wrap(values: np.ndarray, as_data: bool) -> pd.DataFrame:
-        columns: dict[int, Any] = {
-            k: column.array if as_data else np.full(len(data), np.nan)
-            for k, (_, column) in enumerate(data.items())
-        }
-        for k, new in zip(numeric, values.T, strict=True):
-            old = data.iloc[:, k]
-            if not (
-                as_data
-                and old.dtype.kind in "iu"
-                and np.array_equal(old.to_numpy(float, na_value=np.nan), new)
-            ):
-                columns[k] = (
-                    pd.Series(new).astype(old.dtype).array if old.dtype.kind == new.dtype.kind == "f" else new
-                )
-        frame = pd.DataFrame(columns, index=data.index).set_axis(data.columns, axis=1)
+        if is_plain:
+            frame = pd.DataFrame(values, data.index, data.columns, copy=True)
+        else:
+            new, blank = dict(zip(numeric, values.T, strict=True)), np.full(len(data), np.nan)
+            columns = {
+                k: _column_like(new[k], old, as_data) if k in new else old.array if as_data else blank
+                for k, (_, old) in enumerate(data.items())
+            }
+            frame = pd.DataFrame(columns, index=data.index).set_axis(data.columns, axis=1)
         frame.attrs = dict(data.attrs)
         return frame
 
     rows = describe_axis(data.index.name, None if isinstance(data.index, pd.MultiIndex) else data.index, {})
-    values = np.stack([data.iloc[:, k].to_numpy(np.float64, na_value=np.nan) for k in numeric], 1)
+    kind = object if any(each.kind == "O" for each in data.dtypes.iloc[numeric]) else np.float64
+    values = np.array(data.iloc[:, numeric].to_numpy(na_value=np.nan, dtype=kind), np.float64, order="C")
     axes = (
         replace(rows, categorical=False),
         Axis(None, None, data.columns[numeric], categorical=True),
@@ -232,7 +271,7 @@ def unlabel(data: Any) -> Labelled:
     return Labelled(
         values,
         (Axis(None),) * array.ndim,
-        lambda new, _: finish(_like(new, array.dtype)),
+        lambda new, as_data: finish(_like(new, array, as_data)),
         array,
         "cpu",
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ import xarray as xr
 
 from .axes import Axis, describe_axis
 from .labelled import Labelled
-from .sites import Sites, are_sites, as_numbers, is_track, pair_among, role_of, sites_at
+from .sites import Sites, are_sites, as_numbers, is_track, pair_among, role_of, sites_at, warn_of_plane
 
 _IDENTIFIER = re.compile(r"(.*[ _.])?(id|station|site|index|no|number)|unnamed.*", re.IGNORECASE)
 _FEW_TIMES = 12  # with no more, and far more sites, each time is one more output at scattered sites
@@ -111,7 +111,7 @@ def _as_network(
     return replace(_regrouped(data, passive, rows, groups, axis, keys), sites=stations)
 
 
-def _roles(columns: dict[Any, Any], attrs: dict[Any, Any]) -> dict[Any, str | None]:
+def _roles(columns: Iterable[Any], attrs: dict[Any, Any]) -> dict[Any, str | None]:
     return {
         name: role_of(name, attrs[name] if isinstance(attrs.get(name), dict) else None) for name in columns
     }
@@ -136,10 +136,10 @@ def _in_table(data: Labelled, given: Sequence[Any], recognise: bool) -> Labelled
         points = np.stack([as_numbers(across[name], name) for name in names], 1)
         distinct = len(np.unique(points, axis=0)) > len(points) / 2  # or else it holds several variables
         return replace(data, sites=sites_at((1,), points, names, sphere, True)) if distinct else data
-    columns = _levels(frame.index) | dict(frame.items())
-    names, sphere = _chosen(_roles(columns, frame.attrs), given, recognise)
+    names, sphere = _chosen(_roles([*frame.index.names, *frame.columns], frame.attrs), given, recognise)
     if not names:
         return data
+    columns = _levels(frame.index) | dict(frame.items())
     points = np.stack([as_numbers(columns[name], name) for name in names], 1)
     time = _time_among({k: each for k, each in columns.items() if k not in names}) if recognise else None
     if not given and not are_sites(points, time and time[1]):
@@ -155,6 +155,21 @@ def _in_table(data: Labelled, given: Sequence[Any], recognise: bool) -> Labelled
     count = np.arange(len(frame))
     regrouped = _regrouped(data, names + counters * recognise, count, 0 * count, data.axes[0], [""])
     return replace(regrouped, sites=sites)
+
+
+def _without_false_degrees(data: Labelled) -> Labelled:
+    """Put a grid on a plane if its axes are named as longitude and latitude, but hold metres or pixels."""
+    pair, sphere = pair_among({k: axis.role for k, axis in enumerate(data.axes)})
+    if not sphere:
+        return data
+    longitude, latitude = (np.abs(np.asarray(data.axes[k].points)).max() for k in pair)
+    if longitude <= 720 and latitude <= 90.001:
+        return data
+    warn_of_plane([data.axes[k].name for k in pair])
+    roles = dict(zip(pair, ("easting", "northing"), strict=True))
+    return replace(
+        data, axes=tuple(replace(axis, role=roles.get(k, axis.role)) for k, axis in enumerate(data.axes))
+    )
 
 
 def as_points(data: Labelled) -> Labelled:
@@ -207,6 +222,7 @@ def _in_array(data: Labelled, given: Sequence[Any], recognise: bool) -> Labelled
 
 def located(data: Labelled, given: Sequence[Any], recognise: bool) -> Labelled:
     """With its `Sites`: those whose coordinates are ``given`` by name, or else any that are recognised."""
+    data = _without_false_degrees(data)
     if not (given or recognise):
         return data
     if data.is_table:

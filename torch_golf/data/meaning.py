@@ -35,7 +35,8 @@ def _declared(attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]) -> tuple[fl
 
 def meaning_of(name: Any, attrs: Mapping[Any, Any], encoding: Mapping[Any, Any] | None = None) -> Meaning:
     """In a table's ``attrs``, an entry may be a dict by column, or a column's name may lead to its own."""
-    own = {key: value.get(name) if isinstance(value, Mapping) else value for key, value in attrs.items()}
+    known = {key: attrs.get(key) for key in (*_DESCRIPTIONS, "valid_range", "valid_min", "valid_max")}
+    own = {key: value.get(name) if isinstance(value, Mapping) else value for key, value in known.items()}
     own |= attrs[name] if isinstance(attrs.get(name), Mapping) else {}
     own = {key: value for key, value in own.items() if value is not None}
     texts = [name, *(own.get(key) for key in _DESCRIPTIONS)]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from .codes import likely_code
+from .codes import likely_codes
 from .labelled import Labelled
 from .meaning import Meaning
 from .value_range import Range
@@ -63,9 +63,11 @@ def _limits(seen: np.ndarray) -> list[float | None]:
     levels, counts = np.unique(seen, return_counts=True)
     if len(levels) < _LEAST_LEVELS:
         return [None, None]
-    code, least = likely_code(seen), max(_PILE * len(seen), _LEAST_LEVELS)
+    codes, least = likely_codes(seen), max(_PILE * len(seen), _LEAST_LEVELS)
     return [
-        float(ends[0]) if piles[0] >= max(least, _SATURATED * piles[1:4].max()) and ends[0] != code else None
+        float(ends[0])
+        if piles[0] >= max(least, _SATURATED * piles[1:4].max()) and ends[0] not in codes
+        else None
         for ends, piles in ((levels, counts), (levels[::-1], counts[::-1]))
     ]
 

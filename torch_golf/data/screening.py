@@ -14,7 +14,7 @@ import xarray as xr
 
 from ..errors import DataWarning
 from ..memory import require_room_to_fill
-from .codes import is_code, likely_code
+from .codes import is_code, likely_codes
 from .labelled import Labelled, unlabel
 from .max_gap import short_gaps
 
@@ -66,8 +66,10 @@ def check_values(data: Labelled, values: np.ndarray) -> None:
         )
     if np.isnan(values).all():
         raise ValueError("The data has no observed value, so there is nothing to fill from.")
-    found = {likely_code(part) for part in (values.T if data.is_table else [values.ravel()])}
-    for code in sorted(code for code in found if code is not None):
+    found = {
+        code for part in (values.T if data.is_table else [values.ravel()]) for code in likely_codes(part)
+    }
+    for code in sorted(found):
         warnings.warn(
             f"The value {code:g} lies far from the rest and looks like a code for missing data, but it was "
             f"read as a measurement. If it is a code, pass missing={code:g} (--missing {code:g}).",

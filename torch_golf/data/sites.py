@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ..errors import DataWarning
 
 _UNIT = r"(\s*[(\[].*|[ _.](deg|dd|wgs|[enm]\b).*)?"
 _NAMES = {
@@ -74,6 +77,20 @@ def as_numbers(values: Any, name: Any) -> np.ndarray:
         raise TypeError(f"The coordinate {name!r} must hold numbers or dates. Convert it first.") from None
 
 
+def warn_of_plane(names: Sequence[Any]) -> None:
+    warnings.warn(
+        f"{names[0]!r} and {names[1]!r} cannot be degrees of longitude and latitude, so they are taken for "
+        "coordinates on a plane, in one unit. Name them easting and northing to say so.",
+        DataWarning,
+        stacklevel=2,
+    )
+
+
+def _are_projected(points: np.ndarray) -> bool:
+    """Both are out of range, and not just in a few rows, which would be codes or slips."""
+    return bool(np.abs(points[:, 0]).max() > 360 and np.median(np.abs(points[:, 1])) > 90)
+
+
 def check_degrees(points: np.ndarray, names: Sequence[str]) -> None:
     longitude, latitude = (np.fmax.reduce(np.abs(each), initial=0.0) for each in points.T[:2])
     if longitude <= 720 and latitude <= 90:
@@ -113,6 +130,9 @@ def sites_at(
     labels, placed = tuple(map(str, names)), np.isfinite(points).all(1)
     if not placed.any():
         raise ValueError(f"No site has a value for all of {', '.join(labels)}. Add the coordinates.")
+    if sphere and _are_projected(points[placed]):
+        warn_of_plane(labels)
+        sphere = False
     if sphere:
         check_degrees(points[placed], labels)
     points = np.where(placed[:, None], points, points[placed][0])

@@ -42,6 +42,6 @@ def with_sites(
     found = located(data, (), by_name)
     if found.sites is None:
         is_grid = not data.is_table and sum(size > 1 for size in data.values.shape) > 1
-        return as_points(data) if is_grid and by_name and model_name(model) == "kriging" else data
+        return as_points(found) if is_grid and by_name and model_name(model) == "kriging" else found
     # An option of another model tells the automatic fill that its rows are not to be kriged.
     return found if found.is_network or model != "auto" or suits_kriging(options) else data

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..errors import DataWarning
-from ..files import PathLike, atomic, check_writable
+from ..errors import DataWarning, ignoring
+from ..files import PathLike, check_writable, together
 from . import maps
 from .opening import Report, find_files, named_files, opened
 from .source import Filled, Source, listed
@@ -41,13 +41,12 @@ def _source(
 
         recognise = any(map(knows_coordinates_by_name, models))
     with ExitStack() as closing:
-        with warnings.catch_warnings(record=True) as caught:  # they make sense only after the notes
-            warnings.simplefilter("always", DataWarning)
+        with ignoring(DataWarning) as withheld:  # they make sense only after the notes
             source = closing.enter_context(opened(paths, single, options, recognise))
         if report is not None:
             report("\n".join(source.notes))
-        for each in caught:
-            warnings.warn(each.message, stacklevel=4)
+        for message in withheld:
+            warnings.warn(message, DataWarning, stacklevel=4)
         yield source
 
 
@@ -138,7 +137,8 @@ def fill_file(
     appear whole or not at all.
 
     Returns:
-        The `FillResult`; for several variables, a dict of those by name; and for a dry run, None.
+        The `FillResult`; for several variables, pages or ragged records, a dict of those by name; and for a
+        dry run, None.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
@@ -170,7 +170,8 @@ def fill_file(
         _check_targets([*targets, *extras], sources, plot)
         if len(source.parts) > 1 and any([*extras, plot]):
             raise ValueError(
-                "--plot, --map, --save-model and --checkpoint are for one variable. Give one --var."
+                "--plot, --map, --save-model and --checkpoint are for one variable, page or ragged record. "
+                "Give one --var, or leave them out."
             )
         results = {
             part.name: fill(part.data, model, seed, **part.arguments, **options) for part in source.parts
@@ -178,22 +179,23 @@ def fill_file(
         shown = result = next(iter(results.values()))
         if save_model is not None and result.model is None:
             raise ValueError("The data is constant, so there is no model to save.")
-        with ExitStack() as drafts:
+        written = list(filter(None, (*targets, map, plot, save_model)))
+        with together(written) as paths:
+            drafts = dict(zip(written, paths, strict=True))
             if targets:
-                fills = [Filled(each, level) for each in results.values()]
-                source.write(fills, [drafts.enter_context(atomic(target)) for target in targets])
+                source.write([Filled(each, level) for each in results.values()], paths[: len(targets)])
             if map is not None:
                 shown = maps.predicted(result, places, grid)
-                maps.write_map(shown, drafts.enter_context(atomic(map)), Path(map).suffix.lower(), level)
+                maps.write_map(shown, drafts[map], Path(map).suffix.lower(), level)
             if plot is not None:
-                shown.plot(drafts.enter_context(atomic(plot)), plot_kind)
+                shown.plot(drafts[plot], plot_kind)
             if save_model is not None and result.model is not None:
-                result.model.save(drafts.enter_context(atomic(save_model)))
+                result.model.save(drafts[save_model])
     for target in filter(None, (*targets, map)):
         _remove_sidecars(Path(target), sources)
     if report is not None:
         lines = [f"{name}: {each!r}" if len(results) > 1 else repr(each) for name, each in results.items()]
-        report("\n".join([*lines, f"Wrote {listed(list(filter(None, (*targets, map, plot, save_model))))}."]))
+        report("\n".join([*lines, f"Wrote {listed(written)}."]))
     return results if len(results) > 1 else result
 
 
@@ -214,5 +216,5 @@ def validate_file(
     compared = models if isinstance(models, list | tuple) else [models]
     with _source(paths, single, options, compared, report) as source:
         if len(source.parts) > 1:
-            raise ValueError("validate takes one variable at a time. Give one --var.")
+            raise ValueError("validate takes one variable, page or record at a time. Give one --var.")
         return validate(source.data, models, seed, plot=plot, **source.parts[0].arguments, **options)

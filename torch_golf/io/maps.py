@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from .checking import are_equal, confirm
 from .options import ReadOptions
-from .tables.columns import read_body
+from .source import suffix_of
 from .tables.formats.delimited import as_text
 from .tables.numbers import Numbers
 from .tables.reading import FORMATS
+from .tables.roles import keys_of
 from .tables.time_columns import find_clock
 
 if TYPE_CHECKING:
@@ -23,22 +25,24 @@ MAP_SUFFIXES = (".nc", ".csv")
 
 def _read_table(path: Path) -> pd.DataFrame:
     options = ReadOptions()
-    sheet = FORMATS[path.suffix.lower()].read_sheet(path, options)
-    body = read_body(sheet, options)
+    sheet = FORMATS[suffix_of(path)].read_sheet(path, options)
+    body = sheet.body(options)
     numbers = Numbers(body, sheet.separator, options)
     columns: dict[str, Any] = {
         column.name: numbers[column] for column in body.columns if column.kind == "number"
     }
     if (clock := find_clock(body, numbers, options, guess=False)).roles:
         columns["time"] = clock.times().to_numpy()
-    return pd.DataFrame(columns, next((each.texts for each in body.columns if each.kind == "text"), None))
+    return pd.DataFrame(
+        columns, next((keys_of([each]) for each in body.columns if each.kind == "text"), None)
+    )
 
 
 def read_places(path: Path) -> pd.DataFrame | xr.Dataset:
     """A table's numbers and times, with its first text as their labels; or a NetCDF file's coordinates."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
-    if path.suffix.lower() not in FORMATS:
+    if suffix_of(path) not in FORMATS:
         return xr.load_dataset(path)
     try:
         return _read_table(path)
@@ -73,8 +77,12 @@ def write_map(result: FillResult, path: Path, suffix: str, level: float) -> None
     found = xr.Dataset(layers, attrs={"comment": repr(result), "interval_level": level})
     if suffix == ".nc":
         found.to_netcdf(path)
+        confirm(
+            path, lambda: all(are_equal(each, found[name]) for name, each in xr.load_dataset(path).items())
+        )
         return
     table = found.to_dataframe().reset_index()
     for name in table.select_dtypes(exclude=["number", "datetime"]):
         table[name] = as_text([str(each) for each in table[name]])
     table.to_csv(path, index=False, header=as_text([str(name) for name in table]), float_format="%.10g")
+    confirm(path, lambda: pd.read_csv(path, skip_blank_lines=False).shape == table.shape)

@@ -17,7 +17,7 @@ from ..files import PathLike
 from . import stacks, tables
 from .grids import datasets, geotiff, npy, scenes, zarr
 from .options import ReadOptions
-from .source import Source
+from .source import Source, suffix_of
 from .tables.formats import delimited, parquet, workbook
 
 Report = Callable[[str], None]
@@ -36,7 +36,7 @@ _NO_FLAGS = ("recognise",)
 
 
 def _is_readable(path: Path) -> bool:
-    return zarr.is_store(path) or (path.suffix.lower() in _READERS and not path.is_dir())
+    return zarr.is_store(path) or (suffix_of(path) in _READERS and not path.is_dir())
 
 
 def _in_folder(folder: Path) -> list[Path]:
@@ -44,14 +44,16 @@ def _in_folder(folder: Path) -> list[Path]:
     found = sorted(
         each for each in folder.iterdir() if _is_readable(each) and not each.name.startswith((".", "~$"))
     )
-    suffixes = {each.suffix.lower() for each in found}
+    suffixes = {suffix_of(each) for each in found}
+    unpacked = {each for each in suffixes if not each.endswith(".gz")}
+    suffixes = unpacked if unpacked - {".txt"} else suffixes
     suffixes -= {".txt"} if len(suffixes) > 1 else set()
     if len(suffixes) != 1:
         raise ValueError(
             f"The folder {folder} holds {'several formats' if found else 'no file that can be read'}. "
             f"Name the files with a pattern, such as '{folder / '*.nc'}'."
         )
-    return [each for each in found if each.suffix.lower() in suffixes]
+    return [each for each in found if suffix_of(each) in suffixes]
 
 
 def find_files(given: PathLike | Sequence[PathLike]) -> tuple[list[Path], bool]:
@@ -78,7 +80,7 @@ def named_files(given: Any) -> list[Path]:
         for each in (given if isinstance(given, list | tuple) else [given])
         if isinstance(each, str | Path)
     ]
-    return [path for path in named if path.suffix.lower() in _READERS]
+    return [path for path in named if suffix_of(path) in _READERS]
 
 
 def _layers(path: Path) -> list[Any]:
@@ -108,10 +110,11 @@ def _take_layers(options: dict[str, Any]) -> list[Any]:
 def _take_options(path: Path, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """The file's reader, and its options, which leave ``options``."""
     if not _is_readable(path) and path.suffix != ".zarr":
+        formats = ", ".join(each for each in _READERS if not each.endswith(".gz"))
         raise ValueError(
-            f"Cannot read {path.name}: the formats are {', '.join(_READERS)}. Export or rename it."
+            f"Cannot read {path.name}: the formats are {formats}, and gzipped text. Export or rename it."
         )
-    read, takes = _READERS[".zarr" if path.is_dir() else path.suffix.lower()]
+    read, takes = _READERS[".zarr" if path.is_dir() else suffix_of(path)]
     if isinstance(codes := options.get("missing"), Mapping):
         options["missing"] = [
             f"{name}={code}"

@@ -64,6 +64,7 @@ class Source:
         notes: how the file was understood.
         moment: of a file that is one step in time: a number, its CF units and its calendar.
         grid: what must be equal in files that are filled together, beside their coordinates.
+        is_divided: its parts are records or pages, which no other file need share.
     """
 
     parts: list[Part]
@@ -73,25 +74,33 @@ class Source:
     close: Callable[[], None] = lambda: None
     moment: tuple[float, str, str] | None = None
     grid: Any = None
+    is_divided: bool = False
 
     @property
     def data(self) -> Any:
         return self.parts[0].data
 
 
+def suffix_of(path: Path) -> str:
+    """In lower case. That of a gzipped file includes the one before, as in ``.csv.gz``."""
+    inner = Path(path.stem).suffix if path.suffix.lower() == ".gz" else ""
+    return (inner * inner[1:].isalpha() + path.suffix).lower()
+
+
 def with_std_file(*suffixes: str) -> Callable[[Path], list[Path]]:
     def outputs(path: Path) -> list[Path]:
         check_suffix(path, suffixes)
-        return [path, path.with_name(f"{path.stem}_std{path.suffix}")]
+        cut = -len(suffix_of(path))
+        return [path, path.with_name(f"{path.name[:cut]}_std{path.name[cut:]}")]
 
     return outputs
 
 
 def check_suffix(path: Path, suffixes: Sequence[str]) -> None:
-    if path.suffix.lower() not in suffixes:
+    if suffix_of(path) not in suffixes:
         raise ValueError(
             f"The output has the input's format, so {path.name} must end in "
-            f"{' or '.join(dict.fromkeys(suffixes))}."
+            f"{' or '.join(list(dict.fromkeys(suffixes))[:6])}."
         )
 
 
@@ -104,6 +113,6 @@ def needing(extra: str, module: str) -> Any:
         ) from None
 
 
-def listed(names: Sequence[Any], most: int = 8) -> str:
+def listed(names: Sequence[Any], most: int = 8, mark: str = ", ") -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + more
+    return mark.join(map(str, names[:most])) + more

@@ -234,6 +234,8 @@ def _each(paths: Sequence[Path], reader: Any, options: ReadOptions, closing: Exi
         except ValueError as error:
             raise ValueError(str(error) if path.name in str(error) else f"In {path.name}: {error}") from error
         closing.callback(source.close)
+        if source.is_divided:
+            raise ValueError(f"{path} holds several pages or ragged records. Fill the files one by one.")
         return source
 
     first = one(paths[0], options)

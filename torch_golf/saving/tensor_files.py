@@ -50,6 +50,10 @@ def write_tensors(path: PathLike, kind: str, tensors: dict[str, Tensor], header:
     content = save(copies, {"torch_golf": json.dumps(header | {"sha256": _checksum(copies, header)})})
     with atomic(path) as draft:
         draft.write_bytes(content)  # the library's own writer ignores the umask
+        if draft.read_bytes() != content:
+            raise OSError(
+                f"{draft.name} could not be read back, so nothing was replaced. The disk may be full."
+            )
 
 
 def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:

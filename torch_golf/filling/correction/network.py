@@ -29,6 +29,7 @@ _MEMORIES = (0.9, 0.999)
 _HUBER = 4.0  # standard deviations
 _DEGREES = 4  # of the Student-t loss for the spread, so that rare misses do not set it
 _MOST_LOG_SPREAD = 4.0
+_MOST_SERIES = 5000  # with weights of their own; each of more would hardly be drawn, so they share one set
 _CHUNK = 2**12
 
 Weights = tuple[Tensor, ...]
@@ -46,7 +47,9 @@ def _layers(weights: Weights, features: Tensor, series: Tensor) -> tuple[Tensor,
 
 def _slots(series: Tensor, own: Tensor) -> Tensor:
     """Where each member keeps its weights for each case's series."""
-    return (series + own.shape[1] * torch.arange(MEMBERS, device=series.device)[:, None]).flatten()
+    return (
+        series % own.shape[1] + own.shape[1] * torch.arange(MEMBERS, device=series.device)[:, None]
+    ).flatten()
 
 
 def _answers(out: Tensor, opinions: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,7 +133,7 @@ class Committee(Record, tag="committee"):
         inputs, outputs = features.shape[1], cases.opinions.shape[1] + 1
         shapes = [
             (inputs, _WIDTH),
-            (series, _WIDTH),
+            (series if series <= _MOST_SERIES else 1, _WIDTH),
             (1, _WIDTH),
             (_WIDTH, _WIDTH),
             (1, _WIDTH),

@@ -3,36 +3,28 @@
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
+from ...data.codes import declared_codes, declares_codes, numbers_in
+from ...data.labelled import outgrows_floats
 from ...errors import DataWarning
 from ..source import Filled
+from .ragged import Gathered
 from .storing import as_stored
 
 ADDED = ("std", "lower", "upper", "filled")
-_CODES = re.compile(r"_?(fill|missing|no_?data|bad)[ _]?(value|val|data)?", re.IGNORECASE)
 _VALID = ("valid_range", "valid_min", "valid_max")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _SHARED = ("units", "grid_mapping", "coordinates")
 _SAMPLE_SIDE = 256
 _TOO_MANY = 0.25  # of the distinct values: a range that throws out more is in other units
-
-
-def numbers(attribute: Any) -> np.ndarray:
-    """Of an attribute, which some writers store as text."""
-    if np.asarray(attribute).dtype.kind in "fiu":
-        return np.ravel(attribute)
-    words = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.sub(r"(?<=\d)-", " ", str(attribute)))
-    return np.array([float(word) if re.search("[.eE]", word) else int(word) for word in words])
 
 
 @dataclass(frozen=True)
@@ -71,7 +63,7 @@ class Variable:
     @cached_property
     def _packing(self) -> tuple[Any, Any, np.dtype]:
         """The scale, the offset, and the type of the unpacked values."""
-        found = [numbers(self.raw.attrs.get(key, "")) for key in _PACKING[:2]]
+        found = [numbers_in(self.raw.attrs.get(key, "")) for key in _PACKING[:2]]
         dtype = np.result_type(self._type, np.float32, *(each.dtype for each in found if len(each)))
         scale, offset = (
             dtype.type(each[0] if len(each) else plain) for each, plain in zip(found, (1, 0), strict=True)
@@ -97,10 +89,7 @@ class Variable:
     @cached_property
     def _codes(self) -> list[Any]:
         """In stored units. One that the type cannot hold was meant in physical units."""
-        attrs, (scale, offset, _) = self.raw.attrs, self._packing
-        declared = [each for key in attrs if _CODES.fullmatch(key) for each in numbers(attrs[key])]
-        if "_FillValue" not in attrs and self._type.itemsize > 1:
-            declared.append(netCDF4.default_fillvals.get(self.raw.dtype.str[1:], math.nan))
+        declared, (scale, offset, _) = declared_codes(self.raw.attrs), self._packing
         codes = [self._own_type(each) for each in (*declared, *self.own, *self.given) if np.isfinite(each)]
         if self._is_packed:
             odd = [each for each in declared if self._type.kind != "f" and np.isfinite(each) and each % 1]
@@ -116,7 +105,7 @@ class Variable:
     def _declared(self) -> list[Any]:
         """The ends of the valid range as they are written, with None for an open one."""
         attrs = self.raw.attrs
-        pair = numbers(attrs.get("valid_range", ""))
+        pair = numbers_in(attrs.get("valid_range", ""))
         if "valid_range" in attrs and len(pair) != 2:
             warnings.warn(
                 f"The valid_range of {self.raw.name!r}, {attrs['valid_range']!r}, is not two numbers, and "
@@ -127,7 +116,7 @@ class Variable:
         return (
             list(pair)
             if len(pair) == 2
-            else [next(iter(numbers(attrs.get(key, ""))), None) for key in _VALID[1:]]
+            else [next(iter(numbers_in(attrs.get(key, ""))), None) for key in _VALID[1:]]
         )
 
     def _range(self, packed: bool) -> tuple[float, float]:
@@ -190,9 +179,16 @@ class Variable:
             found.append("values outside {:g} to {:g}".format(*self.valid))
         return found
 
+    @property
+    def outgrows_floats(self) -> bool:
+        """Whether floats would round any observed value. Of lazy data, whether they might."""
+        if self._is_packed or self._type.kind == "f" or self._type.itemsize < 8:
+            return False
+        return self.raw.chunks is not None or outgrows_floats(self.raw.values[self.decoded.notnull().values])
+
     @staticmethod
     def _is_of_storage(key: str) -> bool:
-        return key in (*_PACKING, *_VALID) or bool(_CODES.fullmatch(key))
+        return key in (*_PACKING, *_VALID) or declares_codes(key)
 
     def _filled_in(self, group: str, values: Any, flags: Any, keep_type: bool) -> Change:
         """Integers would round and clip the fills, so they become floats unless their type is kept."""
@@ -200,7 +196,7 @@ class Variable:
         kept, new = {*attrs, *_SHARED} - {"actual_range"}, dict[str, Any]()
         if "actual_range" in attrs and isinstance(values, np.ndarray):
             new["actual_range"] = np.array([np.nanmin(values), np.nanmax(values)], dtype)
-        if keep_type or self._type.kind == "f":
+        if keep_type or self._type.kind == "f" or self.outgrows_floats:
             stored = as_stored((values - offset) / scale, self._type, self._codes).astype(self.raw.dtype)
             return Change(group, name, name, np.where(flags, stored, self.raw.data), kept, new)
         ends = dict(zip(_VALID, (np.array(self.valid, dtype), *map(dtype.type, self.valid)), strict=True))
@@ -208,7 +204,7 @@ class Variable:
         kept = {key for key in kept if not self._is_of_storage(key)}
         return Change(group, name, name, values, kept, new | {"_FillValue": dtype.type("nan")})
 
-    def changes(self, group: str, fill: Filled, keep_type: bool) -> list[Change]:
+    def changes(self, group: str, fill: Filled | Gathered, keep_type: bool) -> list[Change]:
         """The variable with its gaps filled, and those that go with it. All stay within the valid range."""
         name, flags, dtype = str(self.raw.name), fill.flags.data, self._packing[2]
         values, lower, upper = (

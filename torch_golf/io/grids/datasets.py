@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -14,12 +14,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.codes import numbers_in
 from ...data.sites import role_of
+from ...errors import ignoring
 from ...memory import require_room_to_fill
+from ..checking import are_equal, confirm
 from ..options import ReadOptions
 from ..source import Filled, Part, Source, check_suffix, listed
 from . import netcdf, scenes, zarr
-from .cf import ADDED, Change, Variable, numbers
+from .cf import ADDED, Change, Variable
+from .ragged import Gathered, Record, parts_of, records_of
 
 SUFFIXES = netcdf.SUFFIXES + zarr.SUFFIXES
 _HELPERS = ("bounds", "grid_mapping", "ancillary_variables")
@@ -27,6 +31,7 @@ _FLAGS = ("flag_values", "flag_masks", "flag_meanings")
 _LAND = re.compile(
     r"^(lsm|sftlf|sftof|land|sea|ocean|water)\b|(land|sea|ocean|water)[ /-]?(binary |area )?(mask|frac)"
 )
+_TOLD = 20  # fills, in the history
 _SEARCHED = 10**8  # cells of a variable that may be read just to see whether it has gaps
 
 
@@ -34,18 +39,21 @@ def _format(path: Path) -> Any:
     return zarr if path.is_dir() or (path.suffix.lower() in zarr.SUFFIXES and not path.exists()) else netcdf
 
 
+def _open(path: Path, tile: int | None) -> dict[str, xr.Dataset]:
+    """As it is stored. Times stay as numbers, so that any calendar works."""
+    raw = dict.fromkeys(("decode_times", "decode_timedelta", "mask_and_scale", "cache"), False)
+    with ignoring(UserWarning, starting="The specified chunks separate"):
+        return _format(path).open_groups(path, chunks=tile, **raw)
+
+
 class _File:
     """Its variables go by their paths, such as ``sst`` and ``geophysical_data/sst``."""
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path, self.options = path, options
-        # Times stay as numbers, so that any calendar works.
-        raw = dict.fromkeys(("decode_times", "decode_timedelta", "mask_and_scale", "cache"), False)
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The specified chunks separate")
-                self.groups = _format(path).open_groups(path, chunks=options.tile, **raw)
-        except (OSError, ValueError, TypeError, IndexError, KeyError, EOFError) as error:
+            self.groups = _open(path, options.tile)
+        except (OSError, RuntimeError, ValueError, TypeError, IndexError, KeyError, EOFError) as error:
             raise ValueError(
                 f"{path} is not a readable NetCDF file, or Zarr group with named dimensions: it is "
                 "truncated, or in another format."
@@ -82,8 +90,7 @@ class _File:
                 raw = raw.assign_coords(
                     {dim: above[dim] for dim in shared if above.sizes[dim] == raw.sizes[dim]}
                 )
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", xr.SerializationWarning)
+            with ignoring(xr.SerializationWarning):
                 coords = xr.decode_cf(
                     raw.coords.to_dataset(), decode_times=False, decode_timedelta=False
                 ).coords
@@ -118,8 +125,7 @@ class _File:
         names = [path for path in names if not _is_descriptive(self.raw(path))] or names
         if len(names) == 1:
             return names
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring(Warning):
             small = all(self.raw(path).size < _SEARCHED for path in names)
             gappy = [path for path in names if small and self._has_gaps(path)]
         if len(gappy) != 1:
@@ -163,9 +169,9 @@ class _File:
 
 def _flagged(raw: xr.DataArray, meaning: int) -> Iterator[xr.DataArray]:
     """Where a CF flag variable has its ``meaning``-th meaning."""
-    for code in numbers(raw.attrs.get("flag_values", ""))[meaning : meaning + 1]:
+    for code in numbers_in(raw.attrs.get("flag_values", ""))[meaning : meaning + 1]:
         yield raw.compute() == code
-    for code in numbers(raw.attrs.get("flag_masks", ""))[meaning : meaning + 1]:
+    for code in numbers_in(raw.attrs.get("flag_masks", ""))[meaning : meaning + 1]:
         yield raw.compute().astype(int) & int(code) != 0
 
 
@@ -213,6 +219,20 @@ def _part(file: _File, path: str, mask: str | None, layers: list[str]) -> Part:
     return Part(path, data, arguments, variable.markers, classes, dict(file.land(data)))
 
 
+def _pieces(file: _File, whole: Part) -> tuple[list[Part], list[Record]]:
+    """The variable alone; or if it is ragged, those of its records that are to be filled."""
+    records = records_of(file.groups[file.places[whole.name][0]], whole.data)
+    if records is None:
+        return [whole], []
+    if file.options.tile:
+        raise ValueError(
+            f"{whole.name!r} is a ragged array, whose records are filled one by one. Leave out --tile."
+        )
+    if not (found := parts_of(whole, records)):
+        return [replace(whole, arguments={"mask": False})], []
+    return [part for part, _ in found], [record for _, record in found]
+
+
 def _changed(groups: dict[str, xr.Dataset], changes: list[Change], history: str) -> dict[str, xr.Dataset]:
     """For the other format, which takes nothing of this one's storage."""
     found = {path: dataset.copy() for path, dataset in groups.items()}
@@ -223,6 +243,24 @@ def _changed(groups: dict[str, xr.Dataset], changes: list[Change], history: str)
         for variable in dataset.variables.values():
             variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
     return found | {"/": found["/"].assign_attrs(history=history)}
+
+
+def _holds(draft: Path, groups: dict[str, xr.Dataset], changes: list[Change], tile: int | None) -> bool:
+    """Tell whether it has every variable of the input, and the changes.
+
+    Tiles are read back but not compared, since that would fill them again.
+    """
+    with ExitStack() as stack:
+        found = {name: stack.enter_context(each) for name, each in _open(draft, tile).items()}
+        written = [found[each.group][each.name].variable for each in changes]
+        if tile:
+            for variable in written:
+                variable.data.max().compute(scheduler="synchronous")
+        elif not all(
+            are_equal(variable.values, each.data) for variable, each in zip(written, changes, strict=True)
+        ):
+            return False
+        return all(set(group.variables) <= set(found[name].variables) for name, group in groups.items())
 
 
 def _write(file: _File, target: Path, changes: list[Change], summary: str) -> None:
@@ -241,6 +279,7 @@ def _write(file: _File, target: Path, changes: list[Change], summary: str) -> No
             kind.write_groups(_changed(file.groups, changes, history), target)
     except RuntimeError as error:
         raise OSError(f"Could not write {target.name} ({error}). The disk may be full.") from error
+    confirm(target, lambda: _holds(target, file.groups, changes, file.options.tile))
 
 
 def _outputs(path: Path) -> list[Path]:
@@ -264,7 +303,8 @@ def read(path: Path, options: ReadOptions) -> Source:
             for each in options.covariates
         ]
         chosen = file.chosen([*layers, *filter(None, [mask])])
-        parts, moment = [_part(file, each, mask, layers) for each in chosen], file.moment()
+        pieces = {name: _pieces(file, _part(file, name, mask, layers)) for name in chosen}
+        moment = file.moment()
     except BaseException as error:
         file.close()
         if isinstance(error, RuntimeError | OSError):
@@ -272,12 +312,14 @@ def read(path: Path, options: ReadOptions) -> Source:
         raise
 
     def write(fills: list[Filled], paths: list[Path]) -> None:
-        pairs = zip(chosen, fills, strict=True)
-        changes = [
-            change
-            for name, fill in pairs
-            for change in file.variable(name).changes(file.places[name][0], fill, options.keep_type)
-        ]
-        _write(file, paths[0], changes, " ".join(repr(fill.result) for fill in fills))
+        changes, remaining = [], iter(fills)
+        for name, (own, records) in pieces.items():
+            variable, found = file.variable(name), [next(remaining) for _ in own]
+            fill = Gathered(variable.decoded, records, found) if records else found[0]
+            changes += variable.changes(file.places[name][0], fill, options.keep_type)
+        more = f" And {len(fills) - _TOLD} more." * (len(fills) > _TOLD)
+        _write(file, paths[0], changes, " ".join(repr(fill.result) for fill in fills[:_TOLD]) + more)
 
-    return Source(parts, _outputs, write, close=file.close, moment=moment)
+    parts = [part for own, _ in pieces.values() for part in own]
+    is_ragged = any(records for _, records in pieces.values())
+    return Source(parts, _outputs, write, close=file.close, moment=moment, is_divided=is_ragged)

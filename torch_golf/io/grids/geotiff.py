@@ -5,16 +5,18 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ...data.codes import is_code
-from ...errors import DataWarning
+from ...data.labelled import outgrows_floats
+from ...errors import DataWarning, ignoring
 from ...memory import require_room_to_fill
+from ..checking import are_equal, confirm
 from ..options import ReadOptions
 from ..source import Filled, Part, Source, needing, with_std_file
 from .cf import Variable
@@ -35,13 +37,19 @@ _OF_STORAGE = (
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path | str) -> Iterator[Any]:
     rasterio = needing("geotiff", "rasterio")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
-        with rasterio.open(path, driver="GTiff") as file:
-            yield file
+    with (
+        ignoring(rasterio.errors.NotGeoreferencedWarning, rasterio.errors.NodataShadowWarning),
+        rasterio.open(path, driver="GTiff") as file,
+    ):
+        yield file
+
+
+def _pages(path: Path) -> list[Any]:
+    """The names by which GDAL opens each image of the file."""
+    with _opened(path) as file:
+        return file.subdatasets or [path]
 
 
 def _roles(file: Any) -> list[str]:
@@ -136,7 +144,7 @@ def _profile(old: Any, array: np.ndarray, same: bool) -> dict[str, Any]:
         profile["nbits"] = old.tags(1, ns="IMAGE_STRUCTURE")["NBITS"]
     if same and _roles(old)[:3] == ["red", "green", "blue"]:
         profile["photometric"] = "rgb"
-    with open(old.name, "rb") as stream:
+    with open(old.files[0], "rb") as stream:
         is_big = b"+" in stream.read(4)
     return profile | {"bigtiff": "yes" if is_big else "if_safer"}
 
@@ -170,51 +178,73 @@ def _unpacked_range(old: Any, band: int, valid: Any) -> dict[str, str]:
     return {key: text.format(*valid) for key, text in texts.items() if key in old.tags(band)}
 
 
-def _save(
-    old: Any,
-    target: Path,
-    array: np.ndarray,
-    bands: list[int],
-    same: bool,
-    mask: Any = None,
-    valid: Any = None,
-) -> None:
+class _Page(NamedTuple):
+    """An image to write, in the manner of the ``old`` one's ``bands``.
+
+    Attributes:
+        same: the numbers are stored as they were.
+        valid: the range of values that no longer are.
+    """
+
+    old: Any
+    array: np.ndarray
+    bands: list[int]
+    same: bool
+    mask: Any = None
+    valid: Any = None
+
+
+def _add_page(name: str, page: _Page, is_first: bool) -> None:
+    rasterio, old = needing("geotiff", "rasterio"), page.old
+    profile = _profile(old, page.array, page.same) | ({} if is_first else {"append_subdataset": "yes"})
+    with rasterio.open(name, "w", **profile) as new:
+        _copy_description(old, new, page.bands, page.same)
+        for band in () if page.same or page.valid is None else page.bands:
+            new.update_tags(band, **_unpacked_range(old, band, page.valid))
+        new.write(page.array)
+        if page.mask is not None:
+            new.write_mask(page.mask)
+        if old.overviews(1) and not any(each.endswith(".ovr") for each in old.files):
+            new.build_overviews(old.overviews(1), rasterio.enums.Resampling.average)
+
+
+def _holds(draft: Path, pages: list[_Page]) -> bool:
+    with ExitStack() as stack:
+        files = [stack.enter_context(_opened(name)) for name in _pages(draft)]
+        return all(are_equal(file.read(), page.array) for file, page in zip(files, pages, strict=True))
+
+
+def _save(target: Path, pages: list[_Page]) -> None:
     """Built in memory, because GDAL can close a file on a full disk without raising."""
-    rasterio, profile = needing("geotiff", "rasterio"), _profile(old, array, same)
+    rasterio, first = needing("geotiff", "rasterio"), pages[0]
     with (
         rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
         rasterio.MemoryFile() as memory,
         rasterio.MemoryFile() as cloud,
     ):
-        with memory.open(**profile) as new:
-            _copy_description(old, new, bands, same)
-            for band in () if same or valid is None else bands:
-                new.update_tags(band, **_unpacked_range(old, band, valid))
-            new.write(array)
-            if mask is not None:
-                new.write_mask(mask)
-            if old.overviews(1) and not any(name.endswith(".ovr") for name in old.files):
-                new.build_overviews(old.overviews(1), rasterio.enums.Resampling.average)
-        if old.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") != "COG":
-            target.write_bytes(memory.read())
-            return
-        settings = {
-            "compress": profile.get("compress", "none"),
-            "blocksize": profile["blockxsize"],
-            "bigtiff": profile["bigtiff"],
-        }
-        settings["predictor"] = "yes" if "predictor" in profile else "no"
-        needing("geotiff", "rasterio.shutil").copy(memory.name, cloud.name, driver="COG", **settings)
-        target.write_bytes(cloud.read())
+        for page in pages:
+            _add_page(memory.name, page, page is first)
+        is_cloud = first.old.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG" and len(pages) == 1
+        if is_cloud:
+            profile = _profile(first.old, first.array, first.same)
+            settings = {"compress": profile.get("compress", "none"), "blocksize": profile["blockxsize"]}
+            settings |= {
+                "bigtiff": profile["bigtiff"],
+                "predictor": "yes" if "predictor" in profile else "no",
+            }
+            needing("geotiff", "rasterio.shutil").copy(memory.name, cloud.name, driver="COG", **settings)
+        target.write_bytes((cloud if is_cloud else memory).read())
+    confirm(target, lambda: _holds(target, pages))
 
 
-def _write(old: Any, fill: Filled, paths: list[Path], keep_type: bool, valid: Any) -> None:
+def _filled_page(old: Any, fill: Filled, keep_type: bool, valid: Any) -> _Page:
     bands, stored, flags = _bands(old), old.read(), fill.flags.values
     values = np.where(flags, np.clip(fill.values.values, *valid), fill.values.values)
     scales, offsets = (np.array(each)[np.array(bands) - 1, None, None] for each in (old.scales, old.offsets))
     same = (
         keep_type
         or _is_picture(old)
+        or outgrows_floats(stored[np.array(bands) - 1][~flags & ~np.isnan(values)])
         or (stored.dtype.kind == "f" and (scales == 1).all() and not offsets.any())
     )
     if same:
@@ -232,26 +262,40 @@ def _write(old: Any, fill: Filled, paths: list[Path], keep_type: bool, valid: An
             stacklevel=2,
         )
     mask = (old.read_masks(1) > 0) | flags.any(0) if _has_own_mask(old) else None
-    _save(old, paths[0], whole, list(old.indexes), same, mask, valid if np.isfinite(valid).any() else None)
-    _save(old, paths[1], fill.std.values, bands, False)
+    return _Page(old, whole, list(old.indexes), same, mask, valid if np.isfinite(valid).any() else None)
+
+
+def _part(file: Any, name: str, options: ReadOptions) -> Part:
+    data, markers = _image(file, options)
+    is_thematic = "thematic" in (each.lower() for each in file.tags(1).values())
+    classes = "it has a palette" if "palette" in _roles(file) else "it is marked as thematic" * is_thematic
+    return Part(name, data, markers=markers, classes=classes)
 
 
 def read(path: Path, options: ReadOptions) -> Source:
+    """Each page of the file is filled on its own."""
     try:
-        with _opened(path) as file:
-            data, markers = _image(file, options)
-            grid, has_palette = (file.crs, file.transform), "palette" in _roles(file)
-            thematic = "thematic" in (each.lower() for each in file.tags(1).values())
+        names, parts = _pages(path), []
+        for number, name in enumerate(names, 1):
+            with _opened(name) as file:
+                parts.append(_part(file, f"page {number}" if len(names) > 1 else path.name, options))
+                grid = (file.crs, file.transform)
     except needing("geotiff", "rasterio").errors.RasterioError as error:
         raise ValueError(
             f"{path} is not a readable GeoTIFF: it is truncated, or in another format."
         ) from error
 
     def write(fills: list[Filled], paths: list[Path]) -> None:
-        with _opened(path) as old:
-            _write(old, fills[0], paths, options.keep_type, data.attrs.get("valid_range", (-np.inf, np.inf)))
+        with ExitStack() as stack:
+            filled, spreads = [], []
+            for name, part, fill in zip(names, parts, fills, strict=True):
+                old, valid = (
+                    stack.enter_context(_opened(name)),
+                    part.data.attrs.get("valid_range", (-np.inf, np.inf)),
+                )
+                filled.append(_filled_page(old, fill, options.keep_type, valid))
+                spreads.append(_Page(old, fill.std.values, _bands(old), False))
+            _save(paths[0], filled)
+            _save(paths[1], spreads)
 
-    classes = "it has a palette" if has_palette else "it is marked as thematic" if thematic else ""
-    return Source(
-        [Part(path.name, data, markers=markers, classes=classes)], with_std_file(*SUFFIXES), write, grid=grid
-    )
+    return Source(parts, with_std_file(*SUFFIXES), write, grid=grid, is_divided=len(names) > 1)

@@ -12,20 +12,45 @@ import numpy as np
 import xarray as xr
 
 from .cf import Change
-from .netcdf3 import is_cut_short
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+_ROUNDING = "least_significant_digit"
+_BLOCK = 2**13  # bytes
 _SLAB = 2**24  # cells copied at a time
 
 
-def open_groups(path: Path, **options: Any) -> dict[str, xr.Dataset]:
-    if is_cut_short(path):
+def _last_values(content: Any) -> list[bytes]:
+    with netCDF4.Dataset("in memory", memory=content) as root:
+        root.set_auto_maskandscale(False)
+        return [each[(-1,) * each.ndim].tobytes() for each in root.variables.values() if each.size]
+
+
+def _check_length(path: Path) -> None:
+    """From disk, the library reads what a classic file lacks as zeros. From memory, it raises an error."""
+    content = np.memmap(path, mode="r")
+    if bytes(content[:3]) != b"CDF":
+        return
+    # It reads a header in blocks, which may pass a small file's end. So that is padded, in two ways.
+    is_small = len(content) < _SLAB
+    versions = [bytes(content) + end * _BLOCK for end in (b"\x00", b"\xff")] if is_small else [content]
+    found = list(map(_last_values, versions))
+    if found[0] != found[-1]:
         raise EOFError
-    return xr.open_groups(path, engine="netcdf4", **options)
 
 
-def own_codes(raw: xr.DataArray) -> list[float]:
-    return []
+def open_groups(path: Path, **options: Any) -> dict[str, xr.Dataset]:
+    _check_length(path)
+    groups = xr.open_groups(path, engine="netcdf4", **options)
+    for variable in (each for group in groups.values() for each in group.variables.values()):
+        if _ROUNDING in variable.encoding:  # xarray takes it out of the attributes
+            variable.attrs[_ROUNDING] = variable.encoding.pop(_ROUNDING)
+    return groups
+
+
+def own_codes(raw: xr.DataArray) -> list[Any]:
+    """Cells that were never written hold their type's default. Bytes have no value to spare for that."""
+    has_default = "_FillValue" not in raw.attrs and raw.dtype.itemsize > 1
+    return [netCDF4.default_fillvals.get(raw.dtype.str[1:], np.nan)] * has_default
 
 
 def _storage(like: Any, same_cells: bool) -> dict[str, Any]:
@@ -94,6 +119,9 @@ def _group(root: Any, path: str) -> Any:
 
 
 def _can_change_in_place(path: Path, replaced: Sequence[Change]) -> bool:
+    """Not if a type changes, or if the library would round what is written, observed values and all."""
+    if any(key == _ROUNDING or key.startswith("_Quantize") for each in replaced for key in each.kept):
+        return False
     try:
         with netCDF4.Dataset(path, "a") as root:
             return all(

@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
 from ...data.axes import describe_axis
-from ...data.codes import levels_of, likely_code
+from ...data.codes import levels_of, likely_codes
 from ...errors import DataWarning
 from ..options import ReadOptions
 from ..source import Part, listed
@@ -148,9 +148,12 @@ def described(parts: list[Part]) -> list[str]:
         if data.chunks is not None:
             gaps.append(f"{marked}, and not counted in a tiled fill")
             continue
-        count, code = int(data.isnull().sum()), likely_code(data.values.ravel())
+        count, codes = int(data.isnull().sum()), likely_codes(data.values.ravel())
         said = f"{count:,} of {data.size:,} cells" + (f", {marked}" if count else "")
-        gaps.append(said if code is None else f"{said} (and {code:g} looks like a code: see --missing)")
+        gaps.append(said + "".join(f" (and {code:g} looks like a code: see --missing)" for code in codes))
     time = _time_of(xr.DataArray(parts[0].data))
     along = "There is no time axis" if time is None else f"Time runs along {time!r}"
-    return [f"Variable{'s' * (len(parts) > 1)}: {', '.join(shapes)}. {along}.", f"Gaps: {'; '.join(gaps)}."]
+    return [
+        f"Variable{'s' * (len(parts) > 1)}: {listed(shapes)}. {along}.",
+        f"Gaps: {listed(gaps, mark='; ')}.",
+    ]

@@ -27,7 +27,9 @@ def as_stored(values: Any, dtype: Any, codes: Sequence[float] = ()) -> Any:
             DataWarning,
             stacklevel=2,
         )
-    whole = np.clip(np.rint(np.nan_to_num(values)), low, high)
+    # The nearest floats to the ends of a 64-bit type may lie outside it.
+    least, most = (end if abs(end) <= 2**53 else np.nextafter(float(end), 0) for end in (low, high))
+    whole = np.clip(np.rint(np.nan_to_num(values)), least, most)
     for code in sorted(codes):
         whole = np.where(whole == code, whole + 1, whole)
     return whole.astype(dtype)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...errors import DataWarning
+from ...errors import DataWarning, ignoring
 from ..source import needing
 from .cf import Change
 
@@ -147,8 +147,7 @@ def write(source: Path, target: Path, changes: Sequence[Change], history: str) -
         targets.append(_create(after, before[change.like], change))
     _store([each.data for each in changes], targets)
     if consolidated:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata")
+        with ignoring(UserWarning, starting="Consolidated metadata"):
             zarr.consolidate_metadata(_draft(target))
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 import re
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from ...errors import ignoring
+from .cells import Cell
 from .columns import Column
 from .numbers import Numbers
-from .sheet import NewRow, Sheet
+from .sheet import NewRows, Sheet
 from .times import SERIAL_START, Clock, is_timely
 
 _REGULAR = 0.5  # of the steps are the usual one,
@@ -26,7 +28,7 @@ _FIELDS = ("%Y", "%y", "%m", "%d", "%j", "%H", "%M", "%S", "%b", "%B")
 _PARTS = (*_FIELDS, "%Y%j", "%y%m%d", "%Y%m")
 _CLOCKS = ("%H%M", "%H%M%S", "%H:%M", "%H:%M:%S", "%I:%M %p", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 _DAYS = ("%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%Y-%m-%d", "%Y%m%d", "%Y-%j", "%Y-%m-%d 00:00:00")
-Writer = Callable[[pd.Index], list[str]]
+Writer = Callable[[pd.Index], Sequence[Cell]]
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,7 @@ def _formats(example: str) -> Iterator[Writer]:
     suffix = re.search(r"(?<=:\d\d)(\.0+)?(Z| ?UTC|([-+]\d\d):?(\d\d))?$|$", example)
     assert suffix is not None
     offset = pd.Timedelta(hours=int(suffix[3] or 0), minutes=int((suffix[3] or "+")[0] + (suffix[4] or "0")))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring(UserWarning):
         guesses = [
             guess_datetime_format(example[: suffix.start()].replace("24:00", "23:00"), first)
             for first in (False, True)
@@ -137,21 +138,34 @@ def _formats(example: str) -> Iterator[Writer]:
                 yield partial(_formatted, form + suffix[0], offset, unpadded, midnight)
 
 
+def _in_type_of(example: Cell, writer: Writer, times: pd.Index) -> Sequence[Cell]:
+    """Where a format has types, the new cells get their column's."""
+    texts = pd.Series(writer(times))
+    if isinstance(example, str):
+        return texts.tolist()
+    if isinstance(example, datetime.datetime):
+        return pd.to_datetime(texts).tolist()
+    return (
+        pd.to_timedelta(texts) if isinstance(example, datetime.timedelta) else pd.to_numeric(texts)
+    ).tolist()
+
+
 def _writer(column: Column, numbers: Numbers, times: pd.Index) -> Writer | None:
     """The first that gives back what the column has."""
     picks = np.unique(np.r_[np.arange(min(50, len(times))), np.linspace(0, len(times) - 1, 200).astype(int)])
-    texts = [column.texts[k] for k in picks]
+    texts, example = list(map(column.text_at, picks)), column.distinct[0]
     for writer in _formats(texts[len(texts) // 2]) if times.dtype.kind == "M" else ():
         if writer(times[picks[-1:]]) == texts[-1:] and writer(times[picks]) == texts:
-            return writer
+            return partial(_in_type_of, example, writer)
     values = numbers.plain(column)
     for k, each in enumerate(_counts(times)):
         if values is not None and np.allclose(each, values, rtol=0, atol=_ROUNDED):
-            return partial(_counted, k, numbers.marks[column.place])
+            mark = numbers.marks[column.place] if isinstance(example, str) else "."
+            return partial(_in_type_of, example, partial(_counted, k, mark))
     return None
 
 
-def _time_texts(column: Column, clock: Clock, times: pd.Index, absent: Absent) -> list[str] | None:
+def _time_cells(column: Column, clock: Clock, times: pd.Index, absent: Absent) -> Sequence[Cell] | None:
     """As the column would have them. It may hold the end of each step."""
     start = pd.Timestamp(0) if times.dtype.kind == "m" else None
     for later in (0 * absent.step, absent.step):
@@ -160,8 +174,8 @@ def _time_texts(column: Column, clock: Clock, times: pd.Index, absent: Absent) -
             return writer(absent.times + shift)
     if column in clock.columns:
         raise ValueError(
-            f"--add-rows cannot write times as column {column.name!r} has them, such as {column.texts[0]!r}. "
-            "Write them as 2024-01-31 06:00, or add the empty rows yourself."
+            f"--add-rows cannot write times as column {column.name!r} has them, such as "
+            f"{column.text_at(0)!r}. Write them as 2024-01-31 06:00, or add the empty rows yourself."
         )
     return None
 
@@ -170,28 +184,23 @@ def with_absent_rows(
     sheet: Sheet, clock: Clock, groups: np.ndarray, absent: Absent, values: list[Column]
 ) -> Sheet:
     """Each has its time, and whatever is the same throughout its series, such as a name and a place."""
-    body, times = clock.body, clock.times()
-    new = [[""] * len(sheet.rows[body.rows[k]]) for k in absent.after]
-    for column in (each for each in body.columns if each not in values):
-        texts = (
-            _time_texts(column, clock, times, absent)
-            if column in clock.columns or is_timely(column)
-            else None
-        )
-        is_flag = re.search(r"flag|qc|_cd$", column.name.lower()) and not column.name.lower().startswith(
-            ("agency", "tz")
-        )
-        if texts is None and not is_flag and pd.Series(column.texts).groupby(groups).nunique().max() == 1:
-            texts = [sheet.rows[body.rows[k]][column.place] if column.texts[k] else "" for k in absent.after]
-        for row, text in zip(new, texts or (), strict=False):
-            row[len(row) :] = [""] * (column.place + 1 - len(row))
-            row[column.place] = text
-    ranks = pd.Series(times.argsort().argsort())
-    backwards = bool(ranks.groupby(groups).diff().median() < 0)
+    body, times, own, copied = clock.body, clock.times(), {}, set()
+    backwards = bool(pd.Series(times.argsort().argsort()).groupby(groups).diff().median() < 0)
+    order = absent.times.argsort()[:: -1 if backwards else 1]
+    absent = Absent(absent.times[order], absent.after[order], absent.step)
+    for column in body.besides(values):
+        name, is_time = column.name.lower(), column in clock.columns or is_timely(column)
+        is_flag = re.search(r"flag|qc|_cd$", name) and not name.startswith(("agency", "tz"))
+        if is_time and (found := _time_cells(column, clock, times, absent)) is not None:
+            own[column.place] = list(found)
+        elif (
+            not (is_flag or column.gaps.all())
+            and pd.Series(column.codes).groupby(groups).nunique().max() == 1
+        ):
+            copied.add(column.place)
     if times.is_monotonic_increasing:
         before = times.searchsorted(absent.times, "right")
     else:
         before = absent.after + (not backwards)
-    order = absent.times.argsort()[:: -1 if backwards else 1]
-    ends = [*body.rows, body.rows[-1] + 1]
-    return sheet.with_rows([NewRow(ends[before[k]], body.rows[absent.after[k]], new[k]) for k in order])
+    rows = np.array([*body.rows, body.rows[-1] + 1])
+    return sheet.with_rows(NewRows(rows[before], rows[absent.after], own, copied))

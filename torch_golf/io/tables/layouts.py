@@ -12,6 +12,7 @@ import pandas as pd
 from ...errors import DataWarning
 from . import cells
 from .columns import Body, Column
+from .dates import to_dates
 from .times import Clock, month_of
 
 
@@ -81,7 +82,7 @@ def times_across(columns: list[Column], day_first: bool | None) -> tuple[list[Co
     if len(found := [column for column in columns if years[column]]) > 3:
         return found, pd.Index([int(match[1]) for match in years.values() if match], name="year")
     if len(found := [column for column in columns if cells.kind_of(column.name) == "date"]) > 3:
-        return found, cells.to_dates([column.name for column in found], "header", [1] * len(found), day_first)
+        return found, to_dates([column.name for column in found], "header", [1] * len(found), day_first)
     return None
 
 

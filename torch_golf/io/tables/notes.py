@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.codes import likely_code, likely_spike
+from ...data.codes import likely_codes, likely_spike
 from ...data.sites import role_of
 from ...errors import DataWarning
 from ..source import Part, listed
@@ -31,7 +31,7 @@ def _shown(time: Any) -> str:
 
 def _has_digits(column: Column) -> bool:
     """Text that may be times in a form that is not known."""
-    texts = column.texts[:20]
+    texts = map(column.text_at, range(min(20, len(column.cells))))
     return column.kind == "text" and all(
         sum(map(str.isdigit, text)) > max(3, len(text) / 2) for text in texts
     )
@@ -48,7 +48,7 @@ def warn_of_absent(absent: Absent, add_rows: bool) -> None:
 
 
 def warn_of_classes(table: Planner, plan: Plan) -> None:
-    left = [each for each in table.body.columns if each not in plan.values and not all(each.texts)]
+    left = [each for each in table.body.besides(plan.values) if not each.is_complete]
     if not table.asked and (classes := [each for each in left if holds_classes(each, table.numbers)]):
         _warn(
             f"The values of {names_of(classes)} look like classes, so their gaps are left. To fill them as "
@@ -60,8 +60,8 @@ def warn_if_unplaced(table: Planner, plan: Plan) -> None:
     if plan.is_spread or plan.places or table.inputs or table.options.time:
         return
     index = plan.layout.index
-    unused = [each for each in table.body.columns if each not in plan.clock.columns]
-    places = [each for each in unused if role_of(each.name) and len(set(each.texts)) > 1]
+    unused = table.body.besides(plan.clock.columns)
+    places = [each for each in unused if role_of(each.name) and len(each.distinct) > 1]
     timely = [each for each in unused if is_timely(each) or month_of(each.name) or _has_digits(each)]
     if index.dtype.kind not in "mM" and len(places) > 1 and not plan.series:
         flags = " ".join(f"--inputs {each.name!r}" for each in places)
@@ -90,8 +90,7 @@ def _rows(table: Planner, plan: Plan) -> str:
 def _series(table: Planner, plan: Plan, labels: list[Any]) -> str:
     named = f", named by {names_of(plan.series)}" if plan.series and not plan.places else ""
     said = f"{len(labels)} series{named}: {listed(labels)}."
-    used = plan.values + plan.clock.columns + plan.places + plan.series + table.inputs
-    if copied := [each for each in table.body.columns if each not in used]:
+    if copied := table.body.besides(plan.values, plan.clock.columns, plan.places, plan.series, table.inputs):
         said += f" Copied as they are: {names_of(copied)}."
     return said
 
@@ -100,8 +99,8 @@ def _suspects(table: Planner, plan: Plan) -> list[str]:
     found = []
     for column in plan.values:
         values = table.numbers.measured(column)
-        odd = likely_code(values)
-        if (odd := likely_spike(values) if odd is None else odd) is not None:
+        spike = likely_spike(values)
+        for odd in likely_codes(values) or ([] if spike is None else [spike]):
             found.append(
                 f"{odd:g} in {column.name!r} (line {table.body.lines[int(np.argmax(values == odd))]})"
             )
@@ -116,7 +115,7 @@ def _gaps(table: Planner, plan: Plan, part: Part, absent: Absent) -> str:
     markers = [repr(text) if text else "empty cells" for text in texts if not table.is_reason(text)]
     said = f"Gaps: {count:,} of {wanted.sum():,} cells"
     said += f", marked by {listed(markers)}." if count and markers else "."
-    if table.sheet.added:
+    if len(table.sheet.added):
         said += f" {len(table.sheet.added):,} rows were added."
     if len(absent.times):
         said += f" {len(absent.times):,} rows are absent."

@@ -7,52 +7,48 @@ import numpy as np
 from ...data.codes import is_code
 from ..options import ReadOptions
 from . import cells
+from .cells import Cell
 from .columns import Body, Column
+
+
+def _texts(column: Column) -> list[str]:
+    """The distinct cells that the file does not hold as numbers already."""
+    return [each for each in column.distinct if isinstance(each, str)] if column.cells.dtype == object else []
 
 
 def _decimal_marks(body: Body, columns: list[Column], separator: str, asked: str | None) -> dict[int, str]:
     """For each column, from its own cells that can be read only one way, or else from the other columns'."""
     if asked not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ','; got {asked!r}.")
-    evidence = {
-        column.place: {found for found in map(cells.marks, set(column.texts)) if len(found) == 1}
-        for column in columns
-    }
-    overall = set().union(*evidence.values())
-    chosen = {}
-    for column in columns:
-        options = {asked} if asked else evidence[column.place] or overall
-        if len(options) != 1:
-            doubt = next(
-                (
-                    k
-                    for k, text in enumerate(column.texts)
-                    if "," in text or ("." in text and (separator == ";" or options))
-                ),
-                None,
-            )
-            if doubt is not None and (options or separator != ","):
+    evidence = [{found for found in map(cells.marks, _texts(each)) if len(found) == 1} for each in columns]
+    overall, chosen = set().union(*evidence), {}
+    for column, own in zip(columns, evidence, strict=True):
+        marks = {asked} if asked else own or overall
+        if len(marks) > 1 or (not marks and separator != ","):
+            doubtful = {",", "."} if marks or separator == ";" else {","}
+            for text in filter(doubtful.intersection, _texts(column)):
                 raise ValueError(
-                    f"Line {body.lines[doubt]}: "
-                    f"{column.texts[doubt]!r} in column {column.name!r} could have a decimal mark or a "
-                    "thousands separator. Pass --decimal . or --decimal ,"
+                    f"Line {body.line_of(column, text)}: {text!r} in column {column.name!r} could have a "
+                    "decimal mark or a thousands separator. Pass --decimal . or --decimal ,"
                 )
-            options = {"."}
-        chosen[column.place] = options.copy().pop()
+        chosen[column.place] = min(marks) if len(marks) == 1 else "."
     return chosen
 
 
 def _parsed(body: Body, column: Column, mark: str) -> np.ndarray:
-    known = {"": np.nan}
-    for text, line in zip(column.texts, body.lines, strict=True):
-        if text not in known:
-            if cells.kind_of(text) != "number" or mark not in (cells.marks(text) or mark):
-                raise ValueError(
-                    f"Line {line}: {text!r} in column {column.name!r} is not a number. "
-                    f"Correct it, or pass --missing {text!r} to treat it as a gap."
-                )
-            known[text] = cells.to_number(text, mark)
-    return np.array([known[text] for text in column.texts])
+    def number(cell: Cell) -> float:
+        if isinstance(cell, int | float):
+            return float(cell)
+        if not (text := cells.text_of(cell)):
+            return np.nan
+        if cells.kind_of(text) != "number" or mark not in (cells.marks(text) or mark):
+            raise ValueError(
+                f"Line {body.line_of(column, cell)}: {text!r} in column {column.name!r} is not a number. "
+                f"Correct it, or pass --missing {text!r} to treat it as a gap."
+            )
+        return cells.to_number(text, mark)
+
+    return column.cells.astype(float) if column.cells.dtype.kind in "fiu" else column.each(number)
 
 
 class Numbers:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..options import ReadOptions
 from ..source import listed
-from . import layouts, roles
-from .columns import Column, read_body
+from . import cells, layouts, roles
+from .columns import UNCOMPUTED, Column
 from .numbers import Numbers
-from .sheet import UNCOMPUTED, Sheet
+from .sheet import Sheet
 from .time_columns import find_clock
 from .times import Clock
 
@@ -46,7 +46,8 @@ class Planner:
     """A sheet's columns, and those that the options name."""
 
     def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
-        self.sheet, self.options, self.body = sheet, options, read_body(sheet, options)
+        self.sheet, self.options, self.body = sheet, options, sheet.body(options)
+        options.check_names([column.name for column in self.body.columns])
         self.numbers = Numbers(self.body, sheet.separator, options)
         self.asked, self.inputs, self.helpers = (
             [self.body.find(name, f"--{flag}") for name in getattr(options, flag)]
@@ -54,8 +55,9 @@ class Planner:
         )
 
     def _spare(self, *taken: list[Column]) -> list[Column]:
-        used = [column for each in (*taken, self.inputs, self.helpers) for column in each]
-        return [column for column in self.body.columns if column.kind == "number" and column not in used]
+        return [
+            each for each in self.body.besides(*taken, self.inputs, self.helpers) if each.kind == "number"
+        ]
 
     def _values(self, spare: list[Column], times: pd.Index, groups: np.ndarray) -> list[Column]:
         found = self.asked or [
@@ -64,7 +66,7 @@ class Planner:
             if column.place not in self.sheet.derived
             and not roles.is_copied(column, self.numbers, times, groups)
         ]
-        found = found or [column for column in spare if not all(column.texts)] or spare
+        found = found or [column for column in spare if not column.is_complete] or spare
         if not found:
             raise ValueError(
                 "The file has no numeric column to fill. If its separator was misread, pass --separator."
@@ -100,11 +102,7 @@ class Planner:
     def _down(self, clock: Clock) -> Plan:
         body, times = self.body, clock.times()
         spread = layouts.calendar(self.asked or self._spare(clock.columns), clock)
-        others = [
-            each
-            for each in body.columns
-            if each not in [*clock.columns, *self.asked, *(spread[1] if spread else ())]
-        ]
+        others = body.besides(clock.columns, self.asked, spread[1] if spread else ())
         series = roles.series_columns(body, self.numbers, times, others, self.options)
         if series and self.inputs:
             raise ValueError("--inputs with --series needs two or more coordinates, and the automatic model.")
@@ -144,11 +142,8 @@ class Planner:
 
     def written(self, column: Column) -> list[str]:
         """What stands in the column's cells that hold no measurement."""
-        rows = [
-            self.sheet.rows[self.body.rows[k]]
-            for k in np.flatnonzero(np.isnan(self.numbers.measured(column)))
-        ]
-        return ["".join(row[column.place : column.place + 1]).strip() for row in rows]
+        found = column.written[np.isnan(self.numbers.measured(column))]
+        return [cells.text_of(cell).strip() for cell in found.tolist()]
 
     def is_reason(self, text: str) -> bool:
         """Whether a cell says why there can be no number."""

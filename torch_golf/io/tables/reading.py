@@ -9,7 +9,7 @@ import numpy as np
 
 from ...data.sites import role_of
 from ..options import ReadOptions
-from ..source import Filled, Part, Source, with_std_file
+from ..source import Filled, Part, Source, suffix_of, with_std_file
 from . import notes
 from .absent import Absent, absent_rows, with_absent_rows
 from .formats import delimited, parquet, workbook
@@ -28,7 +28,8 @@ def _part(table: Planner, plan: Plan, name: str) -> Part:
     for j, column in enumerate(columns) if not plan.is_spread else ():
         units = {"units": column.units} if column.units else {}
         for k in np.unique(layout.series[:, j]):
-            frame.attrs[layout.names[k]] = {"long_name": column.name} | units
+            if units or layout.names[k] != column.name:  # pandas copies all of these at every step
+                frame.attrs[layout.names[k]] = {"long_name": column.name} | units
     arguments: dict[str, Any] = {}
     places = np.ones((len(table.body.rows), len(plan.places)))
     wanted = layout.spread(np.c_[places, ~table.left_alone(plan)]) == 1
@@ -67,7 +68,7 @@ def _absent(plan: Plan) -> Absent:
 
 
 def read(path: Path, options: ReadOptions) -> Source:
-    module = FORMATS[path.suffix.lower()]
+    module = FORMATS[suffix_of(path)]
     table = Planner(module.read_sheet(path, options), options)
     plan = table.plan()
     absent = _absent(plan)
@@ -80,6 +81,6 @@ def read(path: Path, options: ReadOptions) -> Source:
     notes.warn_if_unplaced(table, plan)
     notes.warn_of_classes(table, plan)
     part = _part(table, plan, path.name)
-    outputs = with_std_file(path.suffix.lower(), *(module.SUFFIXES if module is not workbook else ()))
+    outputs = with_std_file(suffix_of(path), *(module.SUFFIXES if module is not workbook else ()))
     said = notes.described(table, plan, part, absent)
     return Source([part], outputs, lambda fills, paths: _write(table, plan, fills[0], paths), said)

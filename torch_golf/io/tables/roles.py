@@ -11,7 +11,7 @@ import pandas as pd
 from ...data.codes import levels_of
 from ...data.sites import are_sites, pair_among, role_of
 from ..options import ReadOptions
-from .columns import Body, Column
+from .columns import Body, Column, count_distinct
 from .numbers import Numbers
 from .time_columns import tells_time
 from .times import words_of
@@ -30,12 +30,13 @@ _FLAG_NAME = re.compile(
     r"|q[acfn] .*|.*flags?( .*)?"
 )
 _HEIGHT_NAME = re.compile(r"(.* )?(elev|elevation|alt|altitude|height|hoehe)( m)?|[xyz]")
+_MOST_PAIRED = 30  # columns, of which two together may name the series
 _MOST_FLAGS = 16  # distinct values
 
 
 def _is_steady(column: Column) -> bool:
     """Its values come in long runs, or about equally often, as the stations of a long table do."""
-    codes, names = pd.factorize(np.array(column.texts))
+    codes, names = column.codes, column.distinct
     counts = np.bincount(codes)
     return bool(
         np.count_nonzero(np.diff(codes)) < len(names) <= len(codes) / 2
@@ -49,10 +50,12 @@ def is_label(column: Column, numbers: Numbers) -> bool:
     if column.kind not in ("text", "number") or not _SERIES_NAME.fullmatch(words):
         return False
     if numbers.plain(column) is None:
-        return column.kind == "text" or all(column.texts)
+        return column.kind == "text" or column.is_complete
     # A wide table may have columns of readings called "upper station" or "sensor".
     return (
-        all(column.texts) and numbers.whole(column) and (bool(_ID_ENDING.search(words)) or _is_steady(column))
+        column.is_complete
+        and numbers.whole(column)
+        and (bool(_ID_ENDING.search(words)) or _is_steady(column))
     )
 
 
@@ -83,7 +86,7 @@ def is_copied(column: Column, numbers: Numbers, times: pd.Index, places: np.ndar
     if _LABEL_NAME.fullmatch(words) and (values is None or numbers.whole(column)):
         return True
     if _FLAG_NAME.fullmatch(words) and words != "q":  # q alone is a discharge
-        return "flag" in words or words.endswith("qc") or len(set(column.texts)) <= _MOST_FLAGS
+        return "flag" in words or words.endswith("qc") or len(column.distinct) <= _MOST_FLAGS
     if values is None:
         return False
     if _HEIGHT_NAME.fullmatch(words) and not np.isnan(numbers.measured(column)).any():
@@ -116,13 +119,14 @@ def site_columns(body: Body, numbers: Numbers, times: pd.Index | None, options: 
 
 
 def keys_of(columns: list[Column]) -> np.ndarray:
-    return np.array([" ".join(key) for key in zip(*(column.texts for column in columns), strict=True)])
+    labels = (np.array(column.labels, object)[column.codes] for column in columns)
+    return np.array(list(map(" ".join, zip(*labels, strict=True))), object)
 
 
 def _interleaves(column: Column, times: pd.Index, others: list[np.ndarray]) -> bool:
     """Its groups log in turn at uneven times, and each is far smoother alone."""
     order = times.argsort()
-    groups, steps = pd.factorize(np.array(column.texts))[0][order], np.diff(np.asarray(times)[order])
+    groups, steps = column.codes[order], np.diff(np.asarray(times)[order])
     if np.mean(np.diff(groups) != 0) < 0.8 or len(np.unique(steps)) == 1:
         return False
     series = (pd.Series(each[order]) for each in others)
@@ -139,29 +143,30 @@ def series_columns(
         return [body.find(name, "--series") for name in options.series if name != "none"]
 
     def separates(columns: tuple[Column, ...]) -> bool:
-        keys = keys_of(list(columns))
-        return 1 < len(set(keys)) <= len(keys) / 2 and len(set(zip(times, keys, strict=True))) == len(keys)
+        return 1 < count_distinct(columns) <= len(times) / 2 and count_distinct(columns, times) == len(times)
 
     named = [column for column in spare if is_label(column, numbers)]
     labels = named + [column for column in spare if column.kind == "text" and column not in named]
     if 4 * times.nunique() <= 3 * len(times):
-        choices = itertools.chain(itertools.combinations(labels, 1), itertools.combinations(labels, 2))
+        choices = itertools.chain(
+            itertools.combinations(labels, 1), itertools.combinations(labels[:_MOST_PAIRED], 2)
+        )
         if found := next(filter(separates, choices), None):
             return list(found)
         doubts = [
             column
             for column in spare
-            if all(column.texts)
-            and (separates((column,)) or (column in labels and 1 < len(set(column.texts)) <= len(times) / 2))
+            if column.is_complete
+            and (separates((column,)) or (column in labels and 1 < len(column.distinct) <= len(times) / 2))
         ]
     else:
         for column in (each for each in named if separates((each,)) and not isinstance(times, pd.RangeIndex)):
             # Instruments that follow one another make one record; stations do not.
-            turns = np.count_nonzero(np.diff(pd.factorize(np.array(column.texts))[0][times.argsort()]))
-            if _PLACE_NAME.fullmatch(words_of(column)) or turns > 2 * len(set(column.texts)):
+            turns = np.count_nonzero(np.diff(column.codes[times.argsort()]))
+            if _PLACE_NAME.fullmatch(words_of(column)) or turns > 2 * len(column.distinct):
                 return [column]
         others = [values for values in map(numbers.plain, spare[:50]) if values is not None]
-        few = (each for each in spare if all(each.texts) and 1 < len(set(each.texts)) <= len(times) / 8)
+        few = (each for each in spare if each.is_complete and 1 < len(each.distinct) <= len(times) / 8)
         doubts = [
             each
             for each in few

@@ -1,38 +1,19 @@
-"""What every table format gives: rows of strings, and a way to write them back with some cells changed."""
+"""What every table format gives: its columns, and a way to write it back with some cells changed."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-UNCOMPUTED = "(formula)"  # one whose value the file does not hold; it is left as it is
-
-
-@dataclass(frozen=True)
-class Convention:
-    """What a format or a known header says, so that it need not be guessed.
-
-    Attributes:
-        header, units, data: rows of the sheet.
-        kinds: of the columns, by place.
-        words, codes, column_codes: what marks a gap; the last, in the column of that name alone.
-        reasons: words that explain why a cell has no number. Such cells are left as they are.
-    """
-
-    name: str = ""
-    header: int | None = None
-    units: int | None = None
-    data: Sequence[int] | None = None
-    kinds: Mapping[int, str] = field(default_factory=dict)
-    words: Collection[str] = ()
-    codes: Sequence[float] = ()
-    reasons: Collection[str] = ()
-    column_codes: Mapping[str, float] = field(default_factory=dict)
+from ..options import ReadOptions
+from .body import find_body
+from .cells import Cell
+from .columns import Body
 
 
 class Edit(NamedTuple):
@@ -44,60 +25,72 @@ class Edit(NamedTuple):
     mark: str
 
 
-class NewRow(NamedTuple):
-    """It goes ``before`` a row, and is written in the manner of the row that it is ``like``."""
+class NewRows(NamedTuple):
+    """Each goes ``before`` a row, and is written in the manner of the row that it is ``like``.
 
-    before: int
-    like: int
-    cells: list[str]
+    It has its own ``times`` in some places, that row's cells in the ``copied`` ones, and gaps in the rest.
+    """
+
+    before: np.ndarray
+    like: np.ndarray
+    times: Mapping[int, Sequence[Cell]]
+    copied: Collection[int]
+
+    def merged(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Among so many old rows: the one that each row is or is like, and the places of the new ones."""
+        order = np.argsort(np.r_[self.before, np.arange(count)], kind="stable")
+        return np.r_[self.like, np.arange(count)][order], np.argsort(order)[: len(self.like)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sheet(ABC):
-    """Cells as a text file would have them.
+    """One table of a file.
 
     Attributes:
-        lines: where each row starts.
-        added: for each row that the file lacks, the row that it is like.
+        added: the rows that the file lacks.
         derived: the places of columns that the file computes from others.
     """
 
-    rows: list[list[str]]
-    lines: list[int]
     separator: str = ","
-    added: Mapping[int, int] = field(default_factory=dict)
+    added: Collection[int] = ()
     derived: Collection[int] = ()
 
-    @property
-    def convention(self) -> Convention | None:
-        return None
-
-    @property
-    def ends_abruptly(self) -> bool:
-        return False
-
-    @property
-    def origins(self) -> list[int]:
-        """Each row's number in the file, or that of the row that it is like."""
-        own = np.cumsum([k not in self.added for k in range(len(self.rows))]) - 1
-        return [int(own[self.added.get(k, k)]) for k in range(len(own))]
-
-    def with_rows(self, new: Sequence[NewRow]) -> Self:
-        places = [
-            *((k, 1, k, row) for k, row in enumerate(self.rows)),
-            *((a, 0, b, row) for a, b, row in new),
-        ]
-        places.sort(key=lambda each: each[:2])
-        now = {like: k for k, (_, is_old, like, _) in enumerate(places) if is_old}
-        return replace(
-            self,
-            rows=[row for *_, row in places],
-            lines=[self.lines[like] for _, _, like, _ in places],
-            added={k: now[like] for k, (_, is_old, like, _) in enumerate(places) if not is_old},
-        )
+    @abstractmethod
+    def body(self, options: ReadOptions) -> Body: ...
 
     @abstractmethod
-    def write(self, path: Path, edits: Sequence[Edit], keep_type: bool) -> None: ...
+    def with_rows(self, new: NewRows) -> Self: ...
+
+    @abstractmethod
+    def write(self, path: Path, edits: Sequence[Edit], keep_type: bool) -> None:
+        """Write the file with these edits, and read it back."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows(Sheet):
+    """A table that people lay out as they like, so that its header and its data must be found.
+
+    Attributes:
+        lines: where each row starts.
+        origins: each row's number in the file, or that of the row that it is like.
+    """
+
+    rows: list[list[Any]]
+    lines: Sequence[int]
+    origins: Sequence[int]
+    ends_abruptly: bool = False
+
+    def body(self, options: ReadOptions) -> Body:
+        return find_body(self.rows, self.lines, self.separator, self.ends_abruptly, options)
+
+    def with_rows(self, new: NewRows) -> Self:
+        origins, places = (each.tolist() for each in new.merged(len(self.rows)))
+        rows = [self.rows[k] for k in origins]
+        for number, k in enumerate(places):
+            own = {place: times[number] for place, times in new.times.items()}
+            rows[k] = [own.get(p, cell if p in new.copied else "") for p, cell in enumerate(rows[k])]
+        lines = [self.lines[k] for k in origins]
+        return replace(self, rows=rows, lines=lines, origins=origins, added=set(places))
 
 
 def by_row(edits: Sequence[Edit]) -> dict[int, dict[int, float]]:
@@ -106,3 +99,8 @@ def by_row(edits: Sequence[Edit]) -> dict[int, dict[int, float]]:
         for row, value in zip(edit.rows.tolist(), edit.values.tolist(), strict=True):
             found.setdefault(row, {})[edit.place] = value
     return found
+
+
+def digits_of(value: float) -> str:
+    """Ten digits, or all that there are in a number so large that ten would not show its changes."""
+    return f"{value:.10g}" if abs(value) < 1e8 else f"{value:.17g}"

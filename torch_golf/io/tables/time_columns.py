@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import datetime
 import itertools
 import re
 
 import numpy as np
 
 from ..options import ReadOptions
-from .columns import Body, Column
+from .cells import Cell
+from .columns import Body, Column, count_distinct
 from .numbers import Numbers
 from .times import OFFSETS, SLOTS, Clock, counted_dates, is_compact, is_timely, month_of, words_of
 
@@ -33,6 +35,7 @@ _ZONE = "utc|gmt|lst|local|obs|start|begin"
 _TIME_NAME = re.compile(
     r"(time|timestamp|datetime|date|t|year|day|step|hour|seconds?|index|epoch|unix)( .*)?"
 )
+_AT_MIDNIGHT = re.compile(r"[ T]00:00(:00)?(\.0*)?$|^\d\d:\d\d:\d{4}$")
 _END = re.compile(r"\b(end|ende|stop|to|until)\b|end(time|date)|(time|date)end")
 
 
@@ -41,7 +44,7 @@ def _part(role: str, column: Column, numbers: Numbers) -> bool:
     if not re.fullmatch(rf"(({_ZONE}) )?({names})( ({_ZONE}))?", words_of(column)):
         return False
     if role == "month" and column.kind == "text":
-        return all(map(month_of, set(column.texts)))
+        return all(map(month_of, column.labels))
     values = numbers.plain(column)
     return values is not None and low <= np.fmin.reduce(values) and np.fmax.reduce(values) <= high
 
@@ -55,6 +58,12 @@ def _is_date(column: Column, numbers: Numbers) -> bool:
         and not np.isnan(values).all()
         and counted_dates(column, values[~np.isnan(values)]) is not None
     )
+
+
+def _has_time_of_day(date: Cell) -> bool:
+    if isinstance(date, datetime.datetime):
+        return date.time() != datetime.time()
+    return isinstance(date, str) and ":" in date and not _AT_MIDNIGHT.search(date)
 
 
 def _named_roles(columns: list[Column], numbers: Numbers, chosen: bool) -> dict[str, Column]:
@@ -76,14 +85,7 @@ def _named_roles(columns: list[Column], numbers: Numbers, chosen: bool) -> dict[
         return False
 
     if take("date"):
-        if (
-            roles["date"].kind == "date"
-            and not chosen
-            and any(
-                ":" in text and not re.search(r"[ T]00:00(:00)?(\.0*)?$|^\d\d:\d\d:\d{4}$", text)
-                for text in roles["date"].texts
-            )
-        ):
+        if roles["date"].kind == "date" and not chosen and any(map(_has_time_of_day, roles["date"].distinct)):
             return roles
     elif take("year"):
         if not ((take("month") and take("day")) or ("month" not in roles and take("doy"))):
@@ -97,25 +99,24 @@ def _named_roles(columns: list[Column], numbers: Numbers, chosen: bool) -> dict[
 
 def _finer_role(roles: dict[str, Column], columns: list[Column], numbers: Numbers) -> dict[str, Column]:
     """One more column, which tells apart the rows that these roles put at one time."""
-    spare = [column for column in columns if column not in roles.values() and all(column.texts)]
+    spare = [column for column in columns if column not in roles.values() and column.is_complete]
     if {"hour", "clock"} & set(roles):
         halves = [
             each
             for each in spare
-            if each.kind == "text" and {text.lower() for text in each.texts} == {"am", "pm"}
+            if each.kind == "text" and {text.lower() for text in each.labels} == {"am", "pm"}
         ]
         return {"half": halves[0]} if halves else {}
     is_daily = {"date", "day", "doy"} & set(roles)
     known = _WITHIN_DAY if is_daily else _WITHIN_YEAR if set(roles) == {"year"} else {}
-    texts = [column.texts for column in roles.values()]
     for (role, (names, low, high)), column in itertools.product(known.items(), spare):
         values = numbers.plain(column) if re.search(names, words_of(column)) else None
         if values is None or not low <= values.min() <= values.max() <= high:
             continue
         # The same few values come round in each day or year, as a measurement's would not.
-        coarse, fine = (len(set(zip(*each, strict=True))) for each in (texts, [*texts, column.texts]))
+        coarse, fine = (count_distinct([*roles.values(), *more]) for more in ([], [column]))
         is_whole = role != "slot" or values.max() in SLOTS
-        if is_whole and fine >= max(2, len(set(column.texts)) / 2) * coarse:
+        if is_whole and fine >= max(2, len(column.distinct) / 2) * coarse:
             return {role: column}
     return {}
 
@@ -142,7 +143,7 @@ def _chosen_roles(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
 def _is_incidental(clock: Column, date: Column) -> bool:
     """A time of day, such as that of the day's peak, further along a row whose date needs none."""
     named = re.fullmatch(_NAMES["hour"][0], words_of(clock))
-    return len(set(date.texts)) == len(date.texts) and abs(clock.place - date.place) > 1 and not named
+    return len(date.distinct) == len(date.cells) and abs(clock.place - date.place) > 1 and not named
 
 
 def find_clock(body: Body, numbers: Numbers, options: ReadOptions, guess: bool) -> Clock:
@@ -165,24 +166,25 @@ def find_clock(body: Body, numbers: Numbers, options: ReadOptions, guess: bool) 
     zones = (
         each
         for each in body.columns
-        if words_of(each) in ("tz cd", "tz", "timezone") and set(each.texts) <= set(OFFSETS)
+        if words_of(each) in ("tz cd", "tz", "timezone") and set(each.labels) <= set(OFFSETS)
     )
     for zone in itertools.islice(zones, "date" in roles):
-        roles |= {"zone": zone} if len(set(zone.texts)) > 1 else {}  # summer time would repeat an hour
+        roles |= {"zone": zone} if len(zone.distinct) > 1 else {}  # summer time would repeat an hour
     return Clock(roles, body, numbers, options.day_first)
 
 
 def _plain_number(columns: list[Column], body: Body, numbers: Numbers, guess: bool) -> dict[str, Column]:
     for column in columns:
-        if (_TIME_NAME.fullmatch(words_of(column)) if guess else words_of(column) == "time") and any(
-            column.texts
-        ):
+        if (
+            _TIME_NAME.fullmatch(words_of(column)) if guess else words_of(column) == "time"
+        ) and not column.gaps.all():
             if column.kind == "number":
                 return {"number": column}
             if guess:
                 raise ValueError(
-                    f"Line {body.lines[0]}: {column.texts[0]!r} in column {column.name!r} is not a date that "
-                    "can be read. Write dates as 2024-01-31, or pass --time none to use the row order."
+                    f"Line {body.lines[0]}: {column.text_at(0)!r} in column {column.name!r} is not a "
+                    "date that can be read. Write dates as 2024-01-31, or pass --time none to use the row "
+                    "order."
                 )
     first = numbers.plain(columns[0]) if guess and columns and columns[0] is body.columns[0] else None
     steps = np.diff([np.nan] * 2 if first is None else first)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from . import cells
+from .cells import Cell
 from .columns import Body, Column
+from .dates import to_dates
 from .numbers import Numbers
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -44,12 +46,15 @@ def is_timely(column: Column) -> bool:
     return column.kind in ("date", "clock") or bool(_TIMELY.search(words_of(column)))
 
 
+def _without_marks(text: str) -> str:
+    """Take off the decimals and thousands separators that a program may add to a whole number."""
+    text = re.sub(r"[.,]00?$", "", text)
+    return re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text
+
+
 def _digits(column: Column) -> list[str]:
-    """Its texts without the decimals and thousands separators that a program may add to whole numbers."""
-    if column.kind != "number":
-        return column.texts
-    bare = (re.sub(r"[.,]00?$", "", text) for text in column.texts)
-    return [re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text for text in bare]
+    """Of each of its distinct cells."""
+    return list(map(_without_marks, column.labels)) if column.kind == "number" else column.labels
 
 
 def _has_short_years(column: Column) -> bool:
@@ -65,7 +70,7 @@ def _has_short_years(column: Column) -> bool:
 
 def is_compact(column: Column) -> bool:
     """Dates as bare digits. Short ones could be anything, and need a name or the first place too."""
-    first = _digits(replace(column, texts=column.texts[:1]))[0]
+    first = _without_marks(column.text_at(0))
     if first and not (first.isdigit() and len(first) >= 6):
         return False
     texts = set(filter(None, _digits(column)))
@@ -127,37 +132,42 @@ class Clock:
 
     def _check(self) -> None:
         for role, column in self.roles.items():
-            for text, line in zip(column.texts, self.body.lines, strict=True):
-                unreadable = (
-                    column.kind == "text" and role not in ("month", "zone", "half") and not text.isdigit()
+            is_unusable = column.gaps
+            if role == "clock":
+                is_unusable = np.isnan(column.each(cells.to_days))
+            elif column.kind == "text" and role not in ("month", "zone", "half"):
+                is_unusable = ~column.each(lambda cell: cells.text_of(cell).isdigit())
+            for row in np.flatnonzero(is_unusable)[:1]:
+                raise ValueError(
+                    f"Line {self.body.lines[row]} has no usable value in the time column {column.name!r} "
+                    f"({column.text_at(row)!r}). Correct it, or choose another column with --time."
                 )
-                if not text or unreadable or (role == "clock" and cells.kind_of(text) != "clock"):
-                    raise ValueError(
-                        f"Line {line} has no usable value in the time column {column.name!r} ({text!r}). "
-                        "Correct it, or choose another column with --time."
-                    )
 
     def _dates(self) -> pd.DatetimeIndex:
         column = self.roles["date"]
-        texts = _digits(column)
+        if column.cells.dtype.kind == "M":
+            return pd.DatetimeIndex(column.cells)
+        distinct: Sequence[Cell] = column.distinct
         if column.kind != "date":
             if not is_compact(column) and (found := counted_dates(column, self.numbers[column])) is not None:
                 return found
+            texts = _digits(column)
             if _has_short_years(column):
                 texts = [("20" if text < "69" else "19") + text for text in texts]
-            texts = [f"{text[:4]}-{text[4:]}" if len(text) < 8 else text for text in texts]
-        return cells.to_dates(texts, column.name, self.body.lines, self.day_first)
+            distinct = [f"{text[:4]}-{text[4:]}" if len(text) < 8 else text for text in texts]
+        lines = [self.body.lines[row] for row in np.unique(column.codes, return_index=True)[1]]
+        return to_dates(distinct, column.name, lines, self.day_first)[column.codes]
 
     def _values(self, role: str) -> Any:
         column = self.roles[role]
         if role == "clock":
-            return 24 * np.array([cells.to_days(text) for text in column.texts])
+            return 24 * column.each(cells.to_days)
         if role == "half":
-            return np.array([text.lower().startswith("p") for text in column.texts])
+            return column.each(lambda text: text.lower().startswith("p"))
         if role == "zone":
-            return np.array([OFFSETS[text] for text in column.texts])
+            return column.each(OFFSETS.get)
         if column.kind == "text" and role == "month":
-            return np.array([month_of(text) for text in column.texts], float)
+            return column.each(month_of).astype(float)
         return _hours(column, self.numbers[column]) if role == "hour" else self.numbers[column]
 
     def times(self, **given: float) -> pd.Index:
