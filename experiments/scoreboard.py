@@ -35,6 +35,9 @@ def as_users_have_it(case: xr.Dataset) -> tuple[Any, dict[str, Any]]:
     gappy = case.truth.astype(float).where(case.hidden == 0)
     if "point" in gappy.dims:
         return gappy.to_pandas(), {"inputs": np.c_[case.x, case.y].astype(float)}
+    if "visit" in gappy.dims:
+        visits = pd.MultiIndex.from_arrays([case.subject.values, case.day.values], names=["subject", "day"])
+        return gappy.to_pandas().set_axis(visits), {}
     return (gappy.to_pandas() if "series" in gappy.dims else gappy), {}
 
 
@@ -102,7 +105,7 @@ def suite(cases: list[str]) -> Rows:
         row = {"case": name, **score(case), "best rival": best.rival.replace("_", " ")}
         rival = best[case.attrs.get("metric", "rmse")]
         row |= {"ratio": row["error"] / rival, "uncorrected ratio": row["uncorrected"] / rival}
-        if "trees" in set(rivals.rival):
+        if "trees" in set(rivals.rival) and "time" in case.dims:
             row["cpu ratio"] = row["cpu"] / _trees_cpu(case)
         rows.append(row)
     yield from rows

@@ -157,6 +157,20 @@ def wild(start=0, rows=500):
     return pd.Series(values, steps, name="level").mask(steps % 20 < 2), {}
 
 
+def panel(start=0, rows=60):
+    """Twelve patients, who come in turn at uneven times."""
+    visits = start + np.arange(rows)
+    values = 5 * noise(12, 2)[visits % 12] + np.sin(visits / 30)[:, None] + noise(rows, 2, start=start) / 5
+    index = pd.MultiIndex.from_arrays([visits % 12, 9 * visits + visits**2 % 7], names=["patient", "day"])
+    return pd.DataFrame(values, index, ["a", "b"]).mask((visits[:, None] + [0, 3]) % 7 == 2), {}
+
+
+def meter(start=0, rows=120):
+    hours = np.arange(start + rows)
+    readings = np.exp(np.sin(hours / 5) + noise(len(hours)) / 3).cumsum()
+    return pd.Series(readings, hours, name="water").mask(hours % 25 > 21)[start:], {}
+
+
 @dataclass(frozen=True)
 class Plateau(LatentTerm):
     """A user's own term, as in the manual."""
@@ -181,6 +195,7 @@ class Case:
     Attributes:
         reused: the model is saved after it has filled later data, so it also holds its training data.
         places: new places for the result to predict at.
+        goes_on: the later data is also given as an update.
     """
 
     data: Callable
@@ -188,6 +203,7 @@ class Case:
     options: dict = field(default_factory=dict)
     reused: bool = False
     places: object = None
+    goes_on: bool = False
 
     @property
     def is_sampled(self):
@@ -244,6 +260,8 @@ CASES_SINCE_FORMAT_3 = {
     "showers": Case(showers),
     "wild": Case(wild, options={"outliers": False}),
     "poisson": Case(counts, tg.OILMM(likelihood=tg.likelihoods.Poisson(2.0))),
+    "panel": Case(panel, goes_on=True),
+    "meter": Case(meter, goes_on=True),
 }
 CHECKPOINTS = {"LMC": small, "BCKL": small, "BayesianGOLF": small, "CoxProcess": counts}
 CHECKPOINTED = {"chains": 1, "warmup": 3, "samples": 4, "keep": 2, "checkpoint_seconds": 0}
@@ -269,6 +287,8 @@ def answers(case, model):
         named[f"fill.{name}"] = _in_gaps(result)
         if case.places is not None:
             named[f"at.{name}"] = _in_gaps(result.at(case.places))
+    if case.goes_on:
+        named["update"] = _in_gaps(tg.Filler(model).update(case.later()[0]))
     return named | {"cycles": torch.tensor(result.cycles), "bounds": torch.tensor([*result.bounds.values()])}
 
 

@@ -104,9 +104,26 @@ _SHARED = [
         help="A variable or column of the input, or another file, that explains the data. Repeatable.",
     ),
     click.option(
+        "--bad",
+        multiple=True,
+        metavar="[NAME:]FLAG[TEST]",
+        help="Replace the values that a column, variable or file flags: qc, 'qc>1', qc=2,3 or 'qa.tif&12'.",
+    ),
+    click.option(
+        "--errors",
+        multiple=True,
+        metavar="[NAME:]SOURCE",
+        help="A column, variable or file with the values' standard deviations.",
+    ),
+    click.option(
+        "--censored", multiple=True, metavar="[NAME:]SOURCE", help="One with remarks, < or >. Most are found."
+    ),
+    click.option(
         "--max-gap", metavar="LENGTH", help="Leave longer gaps unfilled: rows, or a duration such as 3h."
     ),
-    click.option("--outliers/--no-outliers", default=None, help="Whether the fills ignore isolated spikes."),
+    click.option(
+        "--outliers/--no-outliers", default=None, help="Whether the fills ignore spikes and stuck values."
+    ),
     click.option(
         "--check/--no-check", default=True, help="Whether the auto model tests itself on hidden cells."
     ),
@@ -229,17 +246,41 @@ def main() -> None:
 @click.option(
     "--plot-kind", type=click.Choice(["auto", "maps", "series", "factors", "parts", "traces"]), default="auto"
 )
-@click.option("--level", default=0.95, show_default=True, help="Of the intervals in a NetCDF output.")
+@click.option("--level", default=0.95, show_default=True, help="Of the intervals that are written.")
 @click.option(
     "--calibrate", is_flag=True, help="Scale the error bars by a validation run. Takes twice as long."
 )
-@click.option(
-    "--map", metavar="FILE", help="Sites and stations: write predictions at new places, .nc or .csv."
-)
+@click.option("--map", metavar="FILE", help="Write predictions at new places or times, .nc or .csv.")
 @click.option(
     "--grid", type=click.IntRange(2), metavar="CELLS", help="Along the map's longer side. Default: 200."
 )
-@click.option("--at", metavar="FILE", help="The map's places instead: a CSV's rows, or a NetCDF file's grid.")
+@click.option("--at", metavar="FILE", help="The map's places or times: a CSV's rows, or a NetCDF grid.")
+@click.option("--step", metavar="DURATION", help="Or the data's own span at this step, such as 10min.")
+@click.option(
+    "--forecast", metavar="STEPS", help="Or so many steps after the data, or a duration such as 2D."
+)
+@click.option("--totals", metavar="FILE", help="Write totals with their uncertainty, .csv or .nc.")
+@click.option("--by", metavar="PERIOD", help="Of the totals, such as D, W, MS or YS. Default: all the time.")
+@click.option("--how", default="sum", show_default=True, help="Or mean, max, or another of pandas' names.")
+@click.option(
+    "--also",
+    multiple=True,
+    type=click.Choice(["interval", "flag", "quality"]),
+    help="Tables: write these layers too. Repeatable.",
+)
+@click.option(
+    "--imputations",
+    type=click.IntRange(0),
+    default=0,
+    metavar="COUNT",
+    help="Tables: write so many joint draws too.",
+)
+@click.option(
+    "--report", "page", metavar="FILE.html", help="Write a page on the fill, with a methods paragraph."
+)
+@click.option(
+    "--update", is_flag=True, help="The input follows the data of --load-model, and goes on from it."
+)
 @click.option("--keep-type", is_flag=True, help="Round the fills into integers and packing, as stored.")
 @click.option("--dry-run", is_flag=True, help="Say how the input is read, and stop.")
 @click.option("--save-model", metavar="FILE", help="Save the fitted model.")
@@ -275,7 +316,9 @@ def fill(
         if load_model is not None and not options["dry_run"]:
             from .filling import load
 
-            for target in filter(None, (output, options["map"], options["save_model"])):
+            for target in filter(
+                None, (output, *map(options.get, ("map", "totals", "page", "plot", "save_model")))
+            ):
                 check_writable(target, [load_model])
             model = load(load_model)
         fill_file(path, output, model, report=_say, progress=None, **options)

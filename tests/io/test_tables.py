@@ -79,7 +79,7 @@ def test_files_as_people_save_them_read_the_same(name, tmp_path):
     [
         ("date,a\n01/02/2024,1\n02/02/2024,2\n03/02/2024,\n", "--day-first", {"day_first": True}),
         ("t;a\n1;1,200\n2;3,400\n3;5,100\n", "--decimal", {"decimal": ","}),
-        ("t,a\n1,1\n2,<0.5\n3,2\n4,3\n", "Line 3: '<0.5' .* --missing", {"missing": ["<0.5"]}),
+        ("t,a\n1,1\n2,low\n3,2\n4,3\n", "Line 3: 'low' .* --missing", {"missing": ["low"]}),
         ("t,k,a\n1,7,1\n1,9,2\n2,7,3\n2,9,\n", "--series 'k'", {"series": ["k"]}),
     ],
 )

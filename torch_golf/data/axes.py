@@ -57,6 +57,9 @@ class Axis:
     role: str | None = None  # see `role_of`
     year: float = YEAR  # in days of its calendar
     wall_clock: np.ndarray | None = None  # the points on the local clock, if that is put forward or back
+    subject_distance: float = (
+        0.0  # in a panel, the points of each subject begin this far after the last one's
+    )
 
     @property
     def monday(self) -> float | None:
@@ -80,7 +83,7 @@ class Axis:
         )
 
 
-def _snapped(points: np.ndarray) -> np.ndarray:
+def snapped(points: np.ndarray) -> np.ndarray:
     """Coordinates stored in float32 jitter; treat a grid that is even to 1% of a step as even."""
     even = np.linspace(points[0], points[-1], len(points))
     return even if len(points) > 2 and np.abs(points - even).max() < 0.01 * abs(even[1] - even[0]) else points
@@ -176,7 +179,7 @@ def describe_axis(name: Any, index: pd.Index | None, attrs: dict[str, Any]) -> A
     role = role_of(name, attrs)
     return Axis(
         name,
-        _snapped(_unwrapped(points) if role == "longitude" else points),
+        snapped(_unwrapped(points) if role == "longitude" else points),
         labels,
         is_time,
         in_days=in_days,

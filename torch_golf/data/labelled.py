@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,10 @@ class Labelled:
         wanted: true at the gaps to fill, once it has been screened.
         covariates: ``[q, ...]`` layers, each with the data's axes or axes of length 1.
         ranges: the bounds or the period of each series that has any, by name.
+        convert: turns a pandas or xarray object with other rows into the user's kind of container.
+        keys: the names of the columns or levels that gave a table's time, and then its series.
+        errors: the values' known standard deviations. They broadcast to the values, as do the ``sides``.
+        sides: -1 where the true value is below the one given, 1 where it is above, and else 0.
     """
 
     values: Any
@@ -55,6 +59,14 @@ class Labelled:
     wanted: Any = None
     covariates: Any = None
     ranges: Mapping[str, Range] = field(default_factory=dict)
+    convert: Callable[[Any], Any] = lambda found: found
+    keys: tuple[str, ...] = ()
+    errors: Any = None
+    sides: Any = None
+
+    @property
+    def is_panel(self) -> bool:
+        return bool(self.axes and self.axes[0].subject_distance)
 
     @property
     def is_lazy(self) -> bool:
@@ -166,14 +178,16 @@ def _holds_numbers(objects: pd.Series) -> bool:
     return has_gaps or objects.infer_objects().dtype.kind == "f"
 
 
-def _numeric_columns(data: pd.DataFrame) -> list[int]:
+def _numeric_columns(data: pd.DataFrame, passive: Collection[str]) -> list[int]:
     numeric = []
-    for k, dtype in enumerate(data.dtypes):
+    for k, (name, dtype) in enumerate(data.dtypes.items()):
+        if str(name) in passive:
+            continue
         if dtype.kind in "fiu" or (dtype == np.dtype(object) and _holds_numbers(data.iloc[:, k])):
             numeric.append(k)
         elif dtype.kind == "O" and pd.to_numeric(data.iloc[:, k], errors="coerce").notna().mean() > 0.5:
             warnings.warn(
-                f"Column {data.columns[k]!r} holds numbers as text, so it is left as it is. "
+                f"Column {name!r} holds numbers as text, so it is left as it is. "
                 "Convert it with pandas.to_numeric.",
                 DataWarning,
                 stacklevel=5,
@@ -198,8 +212,8 @@ def _column_like(new: np.ndarray, old: pd.Series, as_data: bool) -> Any:
     return pd.Series(new).astype(old.dtype).array if old.dtype.kind == new.dtype.kind == "f" else new
 
 
-def _from_frame(data: pd.DataFrame) -> Labelled:
-    numeric = _numeric_columns(data)
+def _from_frame(data: pd.DataFrame, passive: Collection[str] = ()) -> Labelled:
+    numeric = _numeric_columns(data, passive)
     # Plain floats need no work for each column, which would dominate the fill of a wide table.
     is_plain = len(numeric) == data.shape[1] and set(data.dtypes) == {np.dtype(float)}
 
@@ -234,16 +248,12 @@ def _from_frame(data: pd.DataFrame) -> Labelled:
     )
 
 
-def unlabel(data: Any) -> Labelled:
-    if isinstance(data, xr.Dataset):
-        raise TypeError(
-            "Pass one variable of the Dataset, such as data[name]. It has: "
-            f"{', '.join(map(str, data.data_vars))}."
-        )
+def unlabel(data: Any, passive: Collection[str] = ()) -> Labelled:
+    """A table's ``passive`` columns are only carried through, as its texts are."""
     if isinstance(data, xr.DataArray):
         return _from_data_array(data)
     if isinstance(data, pd.DataFrame):
-        return _from_frame(data)
+        return _from_frame(data, passive)
     if isinstance(data, pd.Series):
         table = _from_frame(data.to_frame())
         return replace(

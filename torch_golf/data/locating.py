@@ -22,7 +22,7 @@ _LEAST_FULL = 0.05  # of the cells of a long table made wide; an emptier one is 
 _POLAR = 70.0  # degrees; beyond, a grid's columns crowd too much to pass for a plane
 
 
-def _is_network(times: int, sites: int) -> bool:
+def is_network(times: int, sites: int) -> bool:
     return times > _FEW_TIMES or (times > 2 and sites < 4 * times)
 
 
@@ -41,7 +41,7 @@ def _time_among(columns: dict[Any, Any]) -> tuple[Any, pd.Index] | None:
     return None
 
 
-def _regrouped(
+def regrouped(
     data: Labelled, passive: Sequence[Any], rows: np.ndarray, groups: np.ndarray, axis: Axis, keys: list[str]
 ) -> Labelled:
     """A table without its ``passive`` columns, and with one column for each other column and group."""
@@ -75,6 +75,8 @@ def _regrouped(
         wrap=wrap,
         meanings=tuple(data.meanings[k] for k in used for _ in keys),
         spread=spread,
+        errors=None if data.errors is None else spread(np.broadcast_to(data.errors, data.values.shape)),
+        sides=None if data.sides is None else spread(np.broadcast_to(data.sides, data.values.shape)),
     )
 
 
@@ -100,7 +102,7 @@ def _as_network(
     if found is None:
         return None
     groups, keys = found
-    if not _is_network(len(index), len(keys)) or len(rows) < _LEAST_FULL * len(index) * len(keys):
+    if not is_network(len(index), len(keys)) or len(rows) < _LEAST_FULL * len(index) * len(keys):
         return None
     table = pd.DataFrame(data.values, columns=data.axes[1].labels)
     fixed = (table.groupby(groups).nunique() <= 1).all() & table.notna().all()
@@ -108,7 +110,7 @@ def _as_network(
     axis = replace(describe_axis(time[0], index, {}), is_time=True)
     places = pd.DataFrame(points).groupby(groups).first().to_numpy(float)
     stations = sites_at((1,), places, sites.names, sites.sphere, True)
-    return replace(_regrouped(data, passive, rows, groups, axis, keys), sites=stations)
+    return replace(regrouped(data, passive, rows, groups, axis, keys), sites=stations)
 
 
 def _roles(columns: Iterable[Any], attrs: dict[Any, Any]) -> dict[Any, str | None]:
@@ -153,8 +155,8 @@ def _in_table(data: Labelled, given: Sequence[Any], recognise: bool) -> Labelled
             sites = sites_at((0,), points, [*names[:-1], time[0] or "time"], sphere)
     counters = [k for k, each in frame.items() if _IDENTIFIER.fullmatch(str(k)) and each.notna().all()]
     count = np.arange(len(frame))
-    regrouped = _regrouped(data, names + counters * recognise, count, 0 * count, data.axes[0], [""])
-    return replace(regrouped, sites=sites)
+    table = regrouped(data, names + counters * recognise, count, 0 * count, data.axes[0], [""])
+    return replace(table, sites=sites)
 
 
 def _without_false_degrees(data: Labelled) -> Labelled:
@@ -205,13 +207,13 @@ def _in_array(data: Labelled, given: Sequence[Any], recognise: bool) -> Labelled
         if not names:
             continue
         time = data.time_axis
-        is_network = recognise and time not in (None, k) and _is_network(array.shape[time], array.shape[k])
-        if not given and not is_network:
+        has_stations = recognise and time not in (None, k) and is_network(array.shape[time], array.shape[k])
+        if not given and not has_stations:
             names += [n for n, each in along.items() if n in ("z", "depth") or each.dtype.kind == "M"]
         points = np.stack([as_numbers(along[name].values, name) for name in names], 1)
         ordered = time == k or len(names) > 2 or (dim in along and along[dim].dtype.kind == "f")
-        if given or is_network or not (ordered and is_track(points[:, :2]) and "z" not in names):
-            return replace(data, sites=sites_at((k,), points, names, sphere, is_network))
+        if given or has_stations or not (ordered and is_track(points[:, :2]) and "z" not in names):
+            return replace(data, sites=sites_at((k,), points, names, sphere, has_stations))
     if given:
         raise ValueError(
             "inputs must name coordinates along one dimension. The data has: "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ import xarray as xr
 
 from ..errors import DataWarning
 from ..memory import require_room_to_fill
+from .aligning import aligned, as_values
 from .codes import is_code, likely_codes
 from .labelled import Labelled, unlabel
 from .max_gap import short_gaps
@@ -30,14 +31,16 @@ def usable_device(name: torch.device | str) -> torch.device:
         ) from None
 
 
-def label(data: Any, lazy: bool = False, device: torch.device | str | None = None) -> Labelled:
+def label(
+    data: Any, lazy: bool = False, device: torch.device | str | None = None, passive: Collection[str] = ()
+) -> Labelled:
     """A Dask array stays one only if ``lazy``."""
     device = None if device is None else usable_device(device)
     if lazy and device is not None and device.type != "cpu":
         raise ValueError("A tiled fill runs on CPUs. Leave out the device, or fill the data in one piece.")
     if not lazy and hasattr(data, "shape"):  # before a file's contents are read
         require_room_to_fill(int(np.prod(data.shape, dtype=float)))
-    labelled = unlabel(data if lazy or getattr(data, "chunks", None) is None else data.compute())
+    labelled = unlabel(data if lazy or getattr(data, "chunks", None) is None else data.compute(), passive)
     return labelled if device is None else replace(labelled, device=device)
 
 
@@ -78,14 +81,6 @@ def check_values(data: Labelled, values: np.ndarray) -> None:
         )
 
 
-def _as_values(data: Labelled, array: np.ndarray) -> np.ndarray:
-    """An array that broadcasts to a table, once coordinates have left it, or it has been made wide."""
-    if data.spread is None:
-        return array
-    array = np.atleast_2d(array)
-    return data.spread(np.broadcast_to(array, (len(data.original), array.shape[1])))
-
-
 def cells_to_fill(data: Labelled, gaps: Any, mask: Any) -> Any:
     """The gaps inside the mask. With a time axis, the default mask is what was ever observed."""
     if mask is None:
@@ -109,7 +104,7 @@ def cells_to_fill(data: Labelled, gaps: Any, mask: Any) -> Any:
                 *data.original.dims
             )
         inside = np.nan_to_num(np.asarray(mask.cpu() if hasattr(mask, "cpu") else mask, dtype=float)) != 0
-        inside = _as_values(data, inside)
+        inside = as_values(data, inside)
         np.broadcast_to(inside, gaps.shape)
     except (ValueError, AttributeError, IndexError):
         raise ValueError(
@@ -121,34 +116,7 @@ def cells_to_fill(data: Labelled, gaps: Any, mask: Any) -> Any:
 
 def _layer(data: Labelled, layer: Any) -> Any:
     """With the data's axes, or axes of length 1. A lazy layer of lazy data stays lazy."""
-    original, shape = data.original, data.values.shape
-    if (
-        isinstance(layer, xr.DataArray)
-        and isinstance(original, xr.DataArray)
-        and set(layer.dims) <= set(original.dims)
-    ):
-        layer = layer.reindex_like(original)
-        layer = layer.expand_dims([dim for dim in original.dims if dim not in layer.dims]).transpose(
-            *original.dims
-        )
-    elif isinstance(layer, pd.Series) and data.is_table and not layer.index.equals(original.index):
-        layer = layer.reindex(original.index)
-    if isinstance(data.values, np.ndarray) or getattr(layer, "chunks", None) is None:
-        values = np.asarray(layer.cpu() if hasattr(layer, "cpu") else layer, dtype=float)
-    else:
-        values = getattr(layer, "data", layer).astype(float)
-    values = (
-        values[:, None]
-        if data.is_table and values.ndim == 1
-        else values[(None,) * (len(shape) - values.ndim)]
-    )
-    values = _as_values(data, values) if values.ndim == 2 and len(values) == len(original) else values
-    if values.ndim != len(shape) or any(
-        size not in (1, whole) for size, whole in zip(values.shape, shape, strict=True)
-    ):
-        raise ValueError(
-            f"A covariate must broadcast to the data's shape {list(shape)}; got {list(np.shape(layer))}."
-        )
+    values = aligned(data, layer, "A covariate", is_driver=True).astype(float)
     known = np.isfinite(values)
     if not known.any() or (~known & ~np.isnan(data.values)).any():
         raise ValueError(
@@ -178,14 +146,14 @@ def with_covariates(data: Labelled, covariates: Any) -> Labelled:
     return replace(data, covariates=np.stack(layers), wanted=wanted)
 
 
-def screen(data: Labelled, missing: Any, mask: Any, max_gap: Any) -> Labelled:
+def screen(data: Labelled, missing: Any, mask: Any, max_gap: Any, may_be_empty: bool = False) -> Labelled:
     """Turn the ``missing`` codes into gaps, check the values, and mark the gaps that are to be filled."""
     values, sites = without_codes(data, missing), data.sites
-    if not data.is_lazy:
+    if not (data.is_lazy or (may_be_empty and values.size and np.isnan(values).all())):
         check_values(data, values)
     wanted = cells_to_fill(data, np.isnan(values), mask)
     if data.spread is not None:  # a long table has no rows for some cells
-        wanted = wanted & (_as_values(data, np.ones((1, 1))) == 1)
+        wanted = wanted & (as_values(data, np.ones((1, 1))) == 1)
     if max_gap is not None:
         along = None if len(data.input_axes) > 1 else data.inputs
         wanted = wanted & short_gaps(data, np.isnan(values), max_gap, along)

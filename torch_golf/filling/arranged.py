@@ -10,6 +10,7 @@ from torch import Tensor
 from ..data import Axis
 from ..data.axes import YEAR
 from ..models.data import Data
+from ..models.series.coregionalized import ERRORS
 from ..models.spatial.selection import evenly_placed
 from ..numerics.filters import spread_of
 from .marginals import Limits
@@ -30,6 +31,7 @@ class Arranged(Data):
         sphere: the first two inputs are longitude and latitude.
         on_circle: true for the columns that are cosines or sines of angles, or for a grid of those.
         baseline: once a `Baseline` has been taken out, its mean and scale, each with the values' shape.
+        subject_distance: in a panel, how far apart along the inputs its subjects are.
     """
 
     is_table: bool = False
@@ -41,6 +43,7 @@ class Arranged(Data):
     limits: Limits | None = None
     on_circle: Tensor | None = None
     baseline: tuple[Tensor, Tensor] | None = None
+    subject_distance: float = 0.0
 
     @property
     def wanted(self) -> Tensor:
@@ -78,6 +81,13 @@ class Arranged(Data):
             return spread_of(self.values.flatten())
         columns = self.values.movedim(series[0], -1).flatten(0, -2)
         return spread_of(columns).view(-1, *[1] * (self.values.dim() - series[0] - 1))
+
+    @property
+    def known_errors(self) -> dict[str, Tensor]:
+        """The argument that gives a model any known errors, in the values' present units."""
+        if ERRORS not in self.extras:
+            return {}
+        return {ERRORS: self.extras[ERRORS] / (1.0 if self.baseline is None else self.baseline[1])}
 
     def hiding(self, hidden: Tensor, scored: Tensor | None = None) -> Arranged:
         """Make the ``hidden`` cells gaps.

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.random import Seed
+from ..runtime.random import Seed, as_generator, draw_seed, normal
 from .marginals import Marginals
 
 Moments = tuple[Tensor, Tensor]  # a mean and a standard deviation
@@ -74,6 +74,26 @@ class Estimate:
         """Shift the ``cells`` by so many standard deviations, and widen them by the factor."""
         shifts = torch.zeros_like(self.sd).masked_scatter_(cells, shift)
         return self.adjusted(shifts * self.sd, torch.ones_like(self.sd).masked_scatter_(cells, factor))
+
+    def with_independent_cells(
+        self, cells: Tensor, mean: Tensor, sd: Tensor, marginals: Marginals
+    ) -> Estimate:
+        """Give some ``cells`` these moments and marginals. Their draws do not depend on the others'."""
+
+        def draws(count: int, seed: Seed) -> Tensor:
+            assert self.sample is not None
+            generator = as_generator(seed, mean.device)
+            others = self.sample(count, draw_seed(generator))
+            return (mean + sd * normal(others.shape, others, generator)).where(cells, others)
+
+        return replace(
+            self,
+            mean=mean,
+            sd=sd,
+            noise_free=lambda: self.field,
+            sample=draws,
+            regions=((cells, marginals), *self.regions),
+        )
 
     def with_marginals(self, **changes: Any) -> Estimate:
         return replace(self, marginals=replace(self.marginals, **changes))

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 
 from ..data import Labelled
+from ..data.long_tables import SeriesOption, TimeOption
 from ..data.ranges import BoundsOption, CircularOption
 from ..files import PathLike
 from ..models import Kriging
 from ..models.base import Model
-from ..models.storage import SavedModel
 from ..runtime.random import Seed
-from ..saving.records import Record, map_leaves
-from ..saving.trees import write_tree
 from .calibration import scale_for_coverage
 from .fitted import Fitted
-from .fitting import Outcome, fill_as_fitted, fit_and_fill
+from .fitting import Outcome
 from .holdout import hold_out
 from .model_of_a_fill import ModelOfAFill
 from .options import (
@@ -26,21 +24,19 @@ from .options import (
     CyclesOption,
     Duration,
     InputsOption,
+    MarksOption,
     MissingOption,
     Options,
     UserData,
     not_default,
 )
-from .result import FillResult
+from .other_times import with_past
+from .result import FillResult, updated
+from .running import run
+from .saved_filler import SavedFiller
 from .selection.models import model_name
-from .steps import Step
+from .steps import Layout, Step
 from .steps.warp import named_warp
-
-
-@dataclass(frozen=True)
-class SavedFiller(Record, tag="filler"):
-    options: Options
-    fitted: Fitted
 
 
 class Filler:
@@ -78,6 +74,14 @@ class Filler:
         correction: whether that check may also teach small networks to correct the fills and the error bars.
         device: where the model runs, such as ``"cuda"``. Default: a tensor's own, or the CPU. Results come
             back where the data was.
+        time, series: the column or index level that gives a table's time, and those that name its series or
+            subjects; or False for none. By default they are found.
+        bad: true where a value is to be replaced; or the name of a flag column, variable or coordinate, with
+            any test, as in ``"qc>1"``, ``"qc=2,3"`` or ``"qa&12"`` for bits; or a dict of those by column.
+        errors: the values' known standard deviations, or a name or a dict as for ``bad``. Only their ratios
+            need be right, so for weights pass ``weights ** -0.5``.
+        censored: ``"<"`` or -1 where the true value is below the one given, and ``">"`` or 1 where it is
+            above; or a name or a dict as for ``bad``. Texts such as ``"<0.05"`` need no option.
         options: passed to the model's constructor.
 
     >>> import numpy as np, torch_golf as tg
@@ -110,6 +114,11 @@ class Filler:
         check: bool = True,
         correction: bool = True,
         device: torch.device | str | None = None,
+        time: TimeOption = None,
+        series: SeriesOption = None,
+        bad: MarksOption = None,
+        errors: MarksOption = None,
+        censored: MarksOption = None,
         **options: Any,
     ) -> None:
         given = not_default(
@@ -182,6 +191,14 @@ class Filler:
         once = {"calibrate": False} if self._is_calibrated else {}
         return self._run(data, self._changed(once | changes), refit=False)
 
+    def update(self, rows: UserData, **changes: Any) -> FillResult:
+        """Fill the next rows, as `FillResult.update` does. The next call goes on from them."""
+        if self._fitted is None:
+            raise RuntimeError("This Filler has not been fitted to any data. Call fit first.")
+        result = updated(self._fitted, self._options.for_other_data().changed(changes), rows)
+        self._fitted = result._fitted
+        return result
+
     def save(self, path: PathLike) -> None:
         """Write all that was fitted, with the training data, to one safetensors file for `torch_golf.load`.
 
@@ -189,8 +206,7 @@ class Filler:
         """
         if self._fitted is None:
             raise RuntimeError("This Filler has not been fitted to any data. Call fit first.")
-        saved = SavedFiller(self._options.lasting(), self._fitted)
-        write_tree(path, map_leaves(saved, Model, SavedModel.of))  # type: ignore[type-abstract]
+        SavedFiller.write(path, self._options, self._fitted)
 
     @classmethod
     def _restored(cls, saved: SavedFiller) -> Self:
@@ -237,6 +253,10 @@ class Filler:
         is_on_sphere = isinstance(self.model, Kriging) and self.model.sphere
         return is_on_sphere or bool(self._fitted and self._fitted.layout.sites)
 
+    @property
+    def _layout(self) -> Layout:
+        return Layout(False) if self._fitted is None else self._fitted.layout
+
     def _known(self, data: Labelled, options: Options) -> Fitted:
         fitted = self._fitted
         if fitted is None:
@@ -248,12 +268,10 @@ class Filler:
             )
         return fitted.with_stages(options.check, options.correction)
 
-    @torch.inference_mode(False)  # fitting needs gradients
     def _outcome(self, data: Labelled, options: Options, refit: bool, scale: float | None = None) -> Outcome:
-        if refit:
-            return fit_and_fill(data, options, self._knows_names(refit), scale)
-        known = self._known(data, options)
-        return fill_as_fitted(data, options, replace(known, scale=scale or known.scale))
+        return run(
+            data, options, None if refit else self._known(data, options), self._knows_names(refit), scale
+        )
 
     def _measured_scale(self, data: Labelled, options: Options, refit: bool) -> float:
         """Fill a second time, without some cells, and see how well the error bars cover them."""
@@ -268,27 +286,29 @@ class Filler:
     def _run(self, given: UserData, options: Options, refit: bool) -> FillResult:
         if not refit and self.model is not None:
             options = replace(options, model=self.model, model_options={})
-        data = options.read(given, self._knows_names(refit))
+        data = options.read(given, self._knows_names(refit), layout=None if refit else self._layout)
         scale = (
             self._measured_scale(data, options, refit)
             if options.calibrate is True
             else float(options.calibrate) or None
         )
         if not data.is_lazy:
-            return FillResult(data, self._outcome(data, options, refit, scale), options.seed)
+            return FillResult(data, with_past(data, self._outcome(data, options, refit, scale)), options)
         from .tiles import blocks, grids  # Dask is optional
 
         if refit and (axis := blocks.series_axis(data, options)) is not None:
-            return FillResult(data, blocks.fill_in_blocks(data, axis, options, scale))
+            return FillResult(data, blocks.fill_in_blocks(data, axis, options, scale), options)
         return FillResult(
-            data, grids.fill_in_tiles(data, options, None if refit else self._known(data, options), scale)
+            data,
+            grids.fill_in_tiles(data, options, None if refit else self._known(data, options), scale),
+            options,
         )
 
 
 def knows_coordinates_by_name(model: str | Model | Filler) -> bool:
     """Tell whether a fill with this model would take columns such as ``lon`` and ``lat`` for places."""
     filler = Filler(model)
-    return filler._knows_names(refit=not filler.is_fitted)
+    return filler._knows_names(refit=not filler.is_fitted) or bool(filler._layout.subject_distance)
 
 
 def fill(
@@ -311,6 +331,11 @@ def fill(
     check: bool = True,
     correction: bool = True,
     device: torch.device | str | None = None,
+    time: TimeOption = None,
+    series: SeriesOption = None,
+    bad: MarksOption = None,
+    errors: MarksOption = None,
+    censored: MarksOption = None,
     **options: Any,
 ) -> FillResult:
     """Fill the gaps in an array or a table, with error bars. `Filler` describes each option.

@@ -15,6 +15,7 @@ from .censoring import Censoring
 from .correction import Correction, Surroundings
 from .ensemble import Ensemble
 from .estimate import Estimate
+from .past import Past
 from .pipeline import Answer, Conditioned, Pipeline
 from .quantile_map import QuantileMap
 from .stations import StationKriging
@@ -35,6 +36,8 @@ class Fitted(Record, tag="fitted"):
         calibration, censoring: of the fill without its correction, which has its own.
         ensemble: the other candidates, and their weights.
         stations: how a network's stations predict other places.
+        meters: the names of the series that are cumulative. The steps and the model see their rates.
+        past: the last rows of the data, from which later rows go on.
     """
 
     steps: tuple[Step[Any, Any], ...]
@@ -47,6 +50,8 @@ class Fitted(Record, tag="fitted"):
     stations: StationKriging | None = None
     ensemble: Ensemble | None = None
     censoring: Censoring | None = None
+    meters: tuple[str, ...] = ()
+    past: Past | None = None
 
     @classmethod
     def around(cls, model: Model, data: Labelled) -> Fitted:

@@ -104,7 +104,7 @@ def unfitted_pipeline(whole: Prepared, model: str | Model, circles: list[bool], 
         built = build_model(model, data, automatic_options(model_name(model), data, circles, given))
         has_own_cycle = given.get("period") and isinstance(options.cycles, str) and options.cycles == "auto"
         periods = () if has_own_cycle else periods_asked_for(options.cycles, data)
-        may_warp = options.transform is None and not data.bands
+        may_warp = options.transform is None and not (data.bands or data.known_errors)
         return Pipeline(steps + likeliest_steps(prepared.data, may_warp, periods), built)
 
     built = build_model(model, data, given)
@@ -244,7 +244,7 @@ def fit_and_fill(data: Labelled, options: Options, by_name: bool, scale: float |
         reason,
         options,
     )
-    if options.is_automatic and layout.flat and not data.is_scattered:
+    if options.is_automatic and layout.flat and not (data.is_scattered or data.is_panel):
         warn_if_short(data, outcome.predictive.was_filled)
     return outcome
 

@@ -10,8 +10,9 @@ from ..files import PathLike
 from ..models.storage import SavedModel
 from ..saving.records import map_leaves
 from ..saving.trees import opened_tree
-from .filler import Filler, SavedFiller
+from .filler import Filler
 from .model_of_a_fill import ModelOfAFill, SavedModelOfAFill
+from .saved_filler import SavedFiller
 
 
 def load(path: PathLike, device: torch.device | str = "cpu", kernel: torch.nn.Module | None = None) -> Any:

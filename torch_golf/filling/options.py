@@ -14,20 +14,24 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..data import Labelled
+from ..data.long_tables import SeriesOption, TimeOption, with_keys
 from ..data.ranges import BoundsOption, CircularOption
-from ..data.screening import label, screen, with_covariates
+from ..data.reading import read
+from ..data.screening import screen, with_covariates
 from ..models.base import Model
 from ..models.storage import plain
 from ..runtime.random import Seed
 from ..saving.records import Record
 from .places import with_sites
+from .steps import Layout
 
-UserData: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | torch.Tensor | ArrayLike
+UserData: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | torch.Tensor | ArrayLike
 InputsOption: TypeAlias = UserData | str | Sequence[str] | None
 MissingOption = float | Sequence[float] | Mapping[Hashable, float | Sequence[float]] | None
 Duration = str | datetime.timedelta | np.timedelta64
 CyclesOption = Duration | float | bool | Sequence[Duration | float] | None
-CovariatesOption: TypeAlias = UserData | xr.Dataset | Sequence[UserData] | Mapping[Hashable, UserData] | None
+CovariatesOption: TypeAlias = UserData | Sequence[UserData] | Mapping[Hashable, UserData] | None
+MarksOption: TypeAlias = UserData | str | Sequence[str] | Mapping[Hashable, UserData | str] | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,11 @@ class Options(Record, tag="fill_options"):
     correction: bool = True
     device: torch.device | str | None = None
     model_options: dict[str, Any] = field(default_factory=dict)
+    time: TimeOption = None
+    series: SeriesOption = None
+    bad: MarksOption = None
+    errors: MarksOption = None
+    censored: MarksOption = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.calibrate, bool) and not self.calibrate > 0:
@@ -72,34 +81,64 @@ class Options(Record, tag="fill_options"):
         of_model = {name: value for name, value in changes.items() if name not in _DEFAULTS}
         return replace(self, **own, model_options=self.model_options | of_model)
 
-    def read(self, data: UserData, by_name: bool, lazily: bool = True) -> Labelled:
+    def read(
+        self,
+        data: UserData,
+        by_name: bool,
+        lazily: bool = True,
+        layout: Layout | None = None,
+        may_be_empty: bool = False,
+    ) -> Labelled:
         """Label and screen the data. A Dask array of several chunks may stay lazy.
 
         Args:
             by_name: know coordinates by their names, as the automatic model and kriging do.
+            layout: of a fit that was made before, if the data is to be read as its data was.
+            may_be_empty: it need have no observed value, as when it follows other data.
         """
-        is_tiled = lazily and bool(np.prod([len(sizes) for sizes in getattr(data, "chunks", None) or ()]) > 1)
+        is_tiled = lazily and bool(np.prod([len(sizes) for sizes in _chunks_of(data)]) > 1)
         if is_tiled and (self.inputs is not None or self.calibrate is True):
             raise ValueError(
                 "A tiled fill takes neither inputs= nor calibrate=True. "
                 "Validate a region, and pass its factor."
             )
-        labelled = with_sites(
-            label(data, is_tiled, self.device), self.inputs, by_name, self.model, self.model_options
-        )
-        return with_covariates(screen(labelled, self.missing, self.mask, self.max_gap), self.covariates)
+        labelled = read(data, is_tiled, self.device, self.bad, self.errors, self.censored)
+        if not (self.time or self.series):
+            labelled = with_sites(labelled, self.inputs, by_name, self.model, self.model_options)
+        if labelled.sites is None:
+            labelled = self._with_keys(labelled, layout)
+        labelled = screen(labelled, self.missing, self.mask, self.max_gap, may_be_empty)
+        if labelled.errors is not None:  # a gap was not measured, so its error bar is of the model alone
+            labelled = replace(labelled, errors=np.where(np.isnan(labelled.values), 0.0, labelled.errors))
+        return with_covariates(labelled, self.covariates)
 
-    def lasting(self) -> Options:
-        """Keep what a file can hold and other data can use. Arrays belong to one set of data."""
+    def _with_keys(self, data: Labelled, layout: Layout | None) -> Labelled:
+        """Find a long table's time and series. After a fit, they are those that the fit found."""
+        if layout is None:
+            return with_keys(data, self.time, self.series, True, None)
+        is_panel, table = bool(layout.subject_distance), data.original
+        names = map(str, (*getattr(table, "columns", ()), *table.index.names)) if data.is_table else ()
+        if layout.keys and set(layout.keys) <= set(names):
+            return with_keys(data, layout.keys[0], list(layout.keys[1:]), True, is_panel)
+        return with_keys(data, self.time, self.series, bool(layout.keys), is_panel)
+
+    def for_other_data(self) -> Options:
+        """Drop the arrays, which belong to one set of data."""
         names = [self.inputs] if isinstance(self.inputs, str) else self.inputs
-        are_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
         return replace(
             self,
-            model=self.model if isinstance(self.model, str) else "",
-            seed=0 if isinstance(self.seed, torch.Generator) else self.seed,
-            inputs=names if are_names else None,
+            inputs=_names_alone(names),
             mask=self.mask if isinstance(self.mask, bool) else None,
             covariates=None,
+            **{name: _names_alone(getattr(self, name)) for name in ("bad", "errors", "censored")},
+        )
+
+    def lasting(self) -> Options:
+        """Keep what a file can hold and other data can use."""
+        return replace(
+            self.for_other_data(),
+            model=self.model if isinstance(self.model, str) else "",
+            seed=0 if isinstance(self.seed, torch.Generator) else self.seed,
             device=None,
             model_options={
                 name: _plain(value)
@@ -108,9 +147,23 @@ class Options(Record, tag="fill_options"):
             },
             **{
                 name: _plain(getattr(self, name))
-                for name in ("missing", "bounds", "circular", "cycles", "max_gap")
+                for name in ("missing", "bounds", "circular", "cycles", "max_gap", "time", "series")
             },
         )
+
+
+def _chunks_of(data: Any) -> Any:
+    """Give the sizes of any Dask chunks along each axis."""
+    chunks = getattr(data, "chunks", None) or ()
+    return chunks.values() if isinstance(chunks, Mapping) else chunks
+
+
+def _names_alone(option: Any) -> Any:
+    """Keep an option that only names columns."""
+    parts = option if isinstance(option, list | tuple) else [option]
+    if isinstance(option, Mapping):
+        parts = list(option.values())
+    return _plain(option) if all(isinstance(each, str) and each.strip("<=> ") for each in parts) else None
 
 
 def _plain(option: Any) -> Any:

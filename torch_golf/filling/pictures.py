@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -79,10 +80,17 @@ def _parts(data: Labelled, outcome: Outcome, model: BCKL) -> Figure:
 
 
 def draw(
-    kind: str, data: Labelled, predictive: Predictive, source: Labelled, outcome: Outcome | LazyOutcome
+    kind: str,
+    data: Labelled,
+    predictive: Predictive,
+    source: Labelled,
+    outcome: Outcome | LazyOutcome,
+    columns: Sequence[Any] | None = None,
+    between: Sequence[Any] | None = None,
 ) -> Figure:
     """Draw the ``predictive`` of the ``data``, which is the ``source`` of the fill or its new places."""
     check_choice("kind", kind, ("auto", "maps", "series", *_NEEDS))
+    kind = "series" if kind == "auto" and (columns is not None or between is not None) else kind
     is_mapped = data.is_scattered and (len(data.input_axes) == 1 or data is not source)
     is_listed = source.is_network and len(data.input_axes) < 2
     if (kind == "auto" and is_mapped and not is_listed) or (
@@ -97,7 +105,9 @@ def draw(
         return plots.maps(data, data.values, [*layers, ("Standard deviation", sd, "magma", False)])
     if kind == "series":
         lower, upper = predictive.quantile(0.025), predictive.quantile(0.975)
-        return plots.series(data, (data.values, predictive.moments[0], lower, upper, predictive.was_filled))
+        return plots.series(
+            data, (data.values, predictive.moments[0], lower, upper, predictive.was_filled), columns, between
+        )
     if kind == "parts" and isinstance(model, BCKL) and isinstance(outcome, Outcome):
         return _parts(source, outcome, model)
     if kind == "factors" and isinstance(model, OrthogonalModel):

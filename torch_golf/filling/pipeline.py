@@ -46,7 +46,7 @@ class Pipeline(Record, tag="pipeline"):
         prepared = Prepared.of(data).forward(*self.steps)
         left: Arranged = prepared.data
         model = copy.copy(self.model).fit(
-            left.values, left.inputs, left.outputs, seed=seed, progress=progress
+            left.values, left.inputs, left.outputs, seed=seed, progress=progress, **left.known_errors
         )
         return Conditioned(replace(self, model=model), prepared, model.posterior())
 
@@ -54,6 +54,8 @@ class Pipeline(Record, tag="pipeline"):
         """Fit the model quickly to the same data with other gaps. See `Model.refit`."""
         prepared = Prepared.of(data).forward(*self.steps)
         left: Arranged = prepared.data
+        if left.known_errors:  # the model that takes those has few parameters
+            return self.condition(data, seed)
         model = self.model.refit(left.values, left.inputs, left.outputs, seed=seed)
         return Conditioned(replace(self, model=model), prepared, model.posterior())
 
@@ -63,7 +65,7 @@ class Pipeline(Record, tag="pipeline"):
             raise ValueError("The model was fitted without covariates, so it cannot use them. Fit a new one.")
         prepared = Prepared.of(data).forward(*on_device(self.steps, data.values.device))
         left: Arranged = prepared.data
-        model = self.model.condition(left.values, left.inputs, left.outputs, seed=seed)
+        model = self.model.condition(left.values, left.inputs, left.outputs, seed=seed, **left.known_errors)
         return Conditioned(replace(self, steps=prepared.steps, model=model), prepared, model.posterior())
 
 

@@ -33,6 +33,9 @@ class Predictive(Protocol):
         """How many random draws the standard deviations rest on."""
 
     @property
+    def values(self) -> Any: ...
+
+    @property
     def was_filled(self) -> Any: ...
 
     @property
@@ -46,6 +49,9 @@ class Predictive(Protocol):
 
     def sample(self, count: int, seed: Seed) -> Iterator[np.ndarray]:
         """Yield joint draws."""
+
+    def pieces(self) -> Iterator[tuple[tuple[slice, ...], InMemory]]:
+        """Yield parts that fit in memory, each with its place in the whole. Their draws are independent."""
 
     def scaled(self, scale: float) -> Self: ...
 
@@ -74,6 +80,9 @@ class InMemory:
 
     def scaled(self, scale: float) -> Self:
         return replace(self, scale=scale)
+
+    def pieces(self) -> Iterator[tuple[tuple[slice, ...], InMemory]]:
+        yield (slice(None),) * self.values.ndim, self
 
     @cached_property
     def was_filled(self) -> np.ndarray:

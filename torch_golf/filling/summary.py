@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections import Counter
 
+import numpy as np
+
 from ..data import Labelled
 from ..data.axes import DAY, YEAR, is_year
 from ..data.value_range import Range
@@ -93,6 +95,10 @@ def findings(fitted: Fitted, data: Labelled, calibration: Calibration | None, sp
     found += _ranges(fitted.bounds.ranges, len(data.meanings))
     if fitted.final_censoring is not None:
         found.append(f"values on a bound as censored in {len(fitted.final_censoring.columns)} series")
+    if fitted.meters:
+        found.append(f"the rates of {_joined(list(map(repr, fitted.meters)))}, since they are cumulative")
+    if np.any(data.sides):
+        found.append(f"{np.count_nonzero(data.sides):,} censored value(s), by an approximation")
     if spikes:
         found.append(f"{spikes:,} outlier(s) ignored")
     text = "; ".join(filter(None, [", ".join(found), _expectation(calibration, fitted.was_checked)]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .holdout import hold_out
 from .options import CovariatesOption, CyclesOption, Duration, InputsOption, MissingOption, UserData
 from .predictive import InMemory
 from .scoring import gaussian_crps, interval_scores, point_scores
+from .selection.marginal_sampling import marginal_distribution_sampling
 
 _QUANTILES = (np.arange(100) + 0.5) / 100
 ModelOption = str | Model | Filler
@@ -78,10 +80,10 @@ def validate(
         plot: a file for a picture of the intervals' calibration.
 
     Returns:
-        One row for each model and for plain interpolation: ``mae``, ``rmse``, ``crps``, the 95%
-        ``interval_score`` and ``coverage``, the ``calibration`` factor that would make the coverage right,
-            and
-        ``seconds``. Errors in a table are in standard deviations of their column.
+        One row for each model and for plain interpolation; and for a flux tower's table, one for marginal
+        distribution sampling. The columns are ``mae``, ``rmse``, ``crps``, the 95% ``interval_score`` and
+        ``coverage``, the ``calibration`` factor that would make the coverage right, and ``seconds``. Errors
+        in a table are in standard deviations of their column.
     """
     arguments = {
         name: value
@@ -95,7 +97,10 @@ def validate(
         check_writable(plot)
     by_name = any(map(knows_coordinates_by_name, fillers))
     reader = next((each for each in fillers if each._options.is_automatic), fillers[0])
-    whole = reader._options.read(data, by_name, lazily=False)
+    whole = reader._options.read(data, by_name, False, reader._layout if reader.is_fitted else None)
+    whole = replace(
+        whole.without(np.asarray(0 if whole.sides is None else whole.sides) != 0), sides=None
+    )  # a limit is no truth
     truth, (hidden, interpolated), unit = whole.values, hold_out(whole, seed, share), np.ones(())
     if whole.is_table:
         unit = np.ma.masked_invalid(truth).std(0).filled(0.0)
@@ -108,6 +113,8 @@ def validate(
             "seconds": time.perf_counter() - began
         }
         reasons[name], scores[name] = outcome.reason, np.abs(outcome.predictive.scores(truth, hidden))
+    if (sampled := marginal_distribution_sampling(whole.hiding(hidden))) is not None:
+        interpolated["marginal distribution sampling"] = sampled
     rows |= {name: point_scores(((truth - guess) / unit)[hidden]) for name, guess in interpolated.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
     units = "column standard deviations" if whole.is_table else "the data's units"

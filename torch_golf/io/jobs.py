@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,8 +15,10 @@ import pandas as pd
 from ..errors import DataWarning, ignoring
 from ..files import PathLike, check_writable, together
 from . import maps
-from .opening import Report, find_files, named_files, opened
-from .source import Filled, Source, listed
+from .extras import Extras, check_picture
+from .opening import Report, file_of_marks, find_files, named_files, opened
+from .options import MARKS
+from .source import Filled, Part, Source, listed
 
 if TYPE_CHECKING:  # a dry run does not import torch
     from ..filling import Filler, FillResult
@@ -23,7 +26,6 @@ if TYPE_CHECKING:  # a dry run does not import torch
     from ..models.base import Model
     from ..runtime.random import Seed
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DEFAULT_TILE = 256
 # What GDAL keeps beside a file, and would apply to its replacement: after its name, and after its stem.
 _SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux")
@@ -74,27 +76,37 @@ def _folder(path: Path | None) -> Iterator[None]:
             path.rmdir()
 
 
-def _check_targets(targets: list[Any], sources: list[Any], plot: PathLike | None) -> None:
-    if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
-        raise ValueError(f"The picture's name must end in one of {', '.join(_PICTURES)}.")
-    paths = [Path(target) for target in (*targets, plot) if target is not None]
+def _check_targets(targets: Sequence[Any], sources: list[Any]) -> None:
+    paths = [Path(target) for target in targets if target is not None]
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("Two of the outputs have the same path. Give each its own.")
     for path in paths:
         check_writable(path, sources)
 
 
-def _check_map(output: Any, target: Any, at: Any, grid: int | None) -> None:
-    if output is None and target is None:
-        raise ValueError(
-            "Say where to write: -o for the filled data, or --map for predictions at new places."
-        )
-    if (at is not None) + (grid is not None) > (target is not None):
-        raise ValueError(
-            "--at and --grid each say where --map predicts. Give --map, and at most one of them."
-        )
-    if target is not None and Path(target).suffix.lower() not in maps.MAP_SUFFIXES:
-        raise ValueError(f"The map's name must end in {' or '.join(maps.MAP_SUFFIXES)}.")
+def _inputs(paths: list[Path], at: PathLike | None, options: dict[str, Any]) -> list[Any]:
+    """Every file that the run reads."""
+    given = [options.get(flag) for flag in MARKS]
+    given += [each for own in given if isinstance(own, list | tuple) for each in own]
+    marks = [mark.name for mark in map(file_of_marks, given) if mark is not None]
+    return [
+        *paths,
+        *named_files(options.get("covariates")),
+        *named_files(options.get("mask")),
+        *marks,
+        *filter(None, [at]),
+    ]
+
+
+def _filled(part: Part, model: Any, seed: Seed, update: bool, options: dict[str, Any]) -> FillResult:
+    from ..filling import Filler, fill
+
+    if not update:
+        return fill(part.data, model, seed, **part.arguments, **options)
+    filler = Filler(model, seed, **options)
+    if not filler.is_fitted:
+        raise ValueError("--update goes on from the data of a saved model. Give --load-model.")
+    return filler.update(part.data, **part.arguments)
 
 
 @contextmanager
@@ -127,14 +139,23 @@ def fill_file(
     at: PathLike | None = None,
     grid: int | None = None,
     dry_run: bool = False,
-    report: Report | None = None,
+    report: Report | PathLike | None = None,
+    page: PathLike | None = None,
+    step: str | None = None,
+    forecast: int | str | None = None,
+    totals: PathLike | None = None,
+    by: str | None = None,
+    how: str = "sum",
+    also: str | Sequence[str] = (),
+    imputations: int = 0,
+    update: bool = False,
     **options: Any,
 ) -> FillResult | dict[str, FillResult] | None:
     """Fill a file; or a folder, pattern or list of files, into the folder ``output``.
 
     Takes the options of ``torch-golf fill`` by their long names, and those of `fill`.
-    ``report`` is called with lines that say how the input was read and what was written. Outputs
-    appear whole or not at all.
+    ``report`` is called with lines that say how the input was read and what was written. If it is a
+    path, the HTML report goes there, as it does to ``page``. Outputs appear whole or not at all.
 
     Returns:
         The `FillResult`; for several variables, pages or ragged records, a dict of those by name; and for a
@@ -144,18 +165,33 @@ def fill_file(
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
     if scheduler is not None and options.get("tile") is None:
         options["tile"] = _DEFAULT_TILE
+    if isinstance(report, str | os.PathLike):
+        report, page = None, report
+    also = [also] if isinstance(also, str) else also
+    extras = Extras(
+        level,
+        plot,
+        plot_kind,
+        save_model,
+        map,
+        at,
+        grid,
+        step,
+        forecast,
+        totals,
+        by,
+        how,
+        also,
+        imputations,
+        page,
+    )
     if not dry_run:
-        _check_map(output, map, at, grid)
+        extras.check(output)
     places = None if at is None else maps.read_places(Path(at))
     paths, single = find_files(path)
     if scheduler:  # workers have folders of their own
         paths, output = [each.absolute() for each in paths], output and Path(output).absolute()
-    sources = [
-        *paths,
-        *named_files(options.get("covariates")),
-        *named_files(options.get("mask")),
-        *filter(None, [at]),
-    ]
+    sources = _inputs(paths, at, options)
     with (
         _workers(None if dry_run else scheduler, options.get("tile") is not None),
         _source(paths, single, options, [model], report) as source,
@@ -163,34 +199,24 @@ def fill_file(
     ):
         if dry_run:
             return None
-        from ..filling import fill
-
-        targets = source.outputs(Path(output)) if output else []
-        extras = [map, save_model, options.get("checkpoint")]
-        _check_targets([*targets, *extras], sources, plot)
-        if len(source.parts) > 1 and any([*extras, plot]):
+        targets, layers = source.outputs(Path(output)) if output else [], extras.layer_files(source, output)
+        written = [*targets, *layers, *extras.files]
+        _check_targets([*written, options.get("checkpoint")], sources)
+        if len(source.parts) > 1 and (extras.files or options.get("checkpoint")):
             raise ValueError(
-                "--plot, --map, --save-model and --checkpoint are for one variable, page or ragged record. "
-                "Give one --var, or leave them out."
+                "--plot, --map, --totals, --report, --save-model and --checkpoint are for one variable, page "
+                "or ragged record. Give one --var, or leave them out."
             )
-        results = {
-            part.name: fill(part.data, model, seed, **part.arguments, **options) for part in source.parts
-        }
-        shown = result = next(iter(results.values()))
+        results = {part.name: _filled(part, model, seed, update, options) for part in source.parts}
+        result = next(iter(results.values()))
+        result._notes = source.notes
         if save_model is not None and result.model is None:
             raise ValueError("The data is constant, so there is no model to save.")
-        written = list(filter(None, (*targets, map, plot, save_model)))
-        with together(written) as paths:
-            drafts = dict(zip(written, paths, strict=True))
+        with together(written) as drafts:
             if targets:
-                source.write([Filled(each, level) for each in results.values()], paths[: len(targets)])
-            if map is not None:
-                shown = maps.predicted(result, places, grid)
-                maps.write_map(shown, drafts[map], Path(map).suffix.lower(), level)
-            if plot is not None:
-                shown.plot(drafts[plot], plot_kind)
-            if save_model is not None and result.model is not None:
-                result.model.save(drafts[save_model])
+                source.write([Filled(each, level) for each in results.values()], drafts[: len(targets)])
+            extras.write_layers(source, result, drafts[len(targets) :][: len(layers)], seed)
+            extras.write(result, places, dict(zip(written, drafts, strict=True)), seed)
     for target in filter(None, (*targets, map)):
         _remove_sidecars(Path(target), sources)
     if report is not None:
@@ -212,7 +238,8 @@ def validate_file(
     from ..filling import validate
 
     paths, single = find_files(path)
-    _check_targets([], paths, plot)
+    check_picture(plot)
+    _check_targets([plot], paths)
     compared = models if isinstance(models, list | tuple) else [models]
     with _source(paths, single, options, compared, report) as source:
         if len(source.parts) > 1:

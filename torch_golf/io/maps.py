@@ -1,4 +1,4 @@
-"""Writing predictions at new places."""
+"""Writing predictions at new places or times, and totals."""
 
 from __future__ import annotations
 
@@ -53,35 +53,65 @@ def read_places(path: Path) -> pd.DataFrame | xr.Dataset:
         ) from None
 
 
-def predicted(result: FillResult, places: Any, grid: int | None) -> FillResult:
+def predicted(
+    result: FillResult, places: Any, grid: int | None, step: str | None, forecast: int | str | None
+) -> FillResult:
     from ..data.new_sites import GRID_SIZE, NewSites
 
+    if forecast is not None:
+        return result.forecast(int(forecast) if str(forecast).isdigit() else forecast)
+    if step is not None:
+        return result.at(step)
     if places is None:
         return result.on_grid(grid or GRID_SIZE)
+    if result._source.sites is None and "time" in places:
+        times = pd.Index(places["time"])
+        return result.at(
+            pd.MultiIndex.from_arrays([places.index, times]) if result._source.is_panel else times
+        )
     return result.at(NewSites.of(result._sites(), places).as_dataset())
 
 
-def write_map(result: FillResult, path: Path, suffix: str, level: float) -> None:
-    """``NAME``, ``NAME_std``, ``NAME_lower`` and ``NAME_upper``, for each variable."""
-    layers: dict[str, xr.DataArray] = {}
-    ends = zip(
-        ("", "_std", "_lower", "_upper"), (result.filled, result.std, *result.interval(level)), strict=True
-    )
-    for ending, array in ends:
-        parts = (
-            array.to_dataset("series")
-            if "series" in array.dims
-            else array.to_dataset(name=array.name or "value")
+def _variables(layer: Any) -> xr.Dataset:
+    if isinstance(layer, pd.Series) and layer.index.name is None and layer.index.dtype.kind == "O":
+        layer = layer.to_frame().T  # one total of each series
+    if isinstance(layer, pd.DataFrame | pd.Series):
+        frame = pd.DataFrame(layer).rename(columns=str)
+        return (
+            frame.reset_index().rename_axis("row").to_xarray().set_coords(frame.index.names)
+            if frame.index.nlevels > 1
+            else frame.to_xarray()
         )
-        layers |= {f"{name}{ending}".replace("/", "_"): each for name, each in parts.items()}
-    found = xr.Dataset(layers, attrs={"comment": repr(result), "interval_level": level})
-    if suffix == ".nc":
+    array = xr.DataArray(layer)
+    return (
+        array.to_dataset("series") if "series" in array.dims else array.to_dataset(name=array.name or "value")
+    )
+
+
+def write_map(result: Any, path: Path, level: float) -> None:
+    """``NAME``, ``NAME_std``, ``NAME_lower`` and ``NAME_upper`` for each variable of a result or totals."""
+    ends = dict(
+        zip(
+            ("", "_std", "_lower", "_upper"),
+            (result.filled, result.std, *result.interval(level)),
+            strict=True,
+        )
+    )
+    ends |= {"_share_filled": result.share_filled} if hasattr(result, "share_filled") else {}
+    layers = {
+        f"{name}{ending}".replace("/", "_"): each
+        for ending, layer in ends.items()
+        for name, each in _variables(layer).items()
+    }
+    found = xr.Dataset(layers, attrs={"comment": repr(result).splitlines()[0], "interval_level": level})
+    if suffix_of(path) == ".nc":
         found.to_netcdf(path)
         confirm(
             path, lambda: all(are_equal(each, found[name]) for name, each in xr.load_dataset(path).items())
         )
         return
-    table = found.to_dataframe().reset_index()
+    table = (found if found.dims else found.expand_dims("row")).to_dataframe().reset_index()
+    table = table.drop(columns="row") if "row" in found.dims or not found.dims else table
     for name in table.select_dtypes(exclude=["number", "datetime"]):
         table[name] = as_text([str(each) for each in table[name]])
     table.to_csv(path, index=False, header=as_text([str(name) for name in table]), float_format="%.10g")

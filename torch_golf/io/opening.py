@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import glob
+import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -13,18 +14,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.marks import Source as Mark
+from ..data.marks import sides_of
 from ..files import PathLike
 from . import stacks, tables
 from .grids import datasets, geotiff, npy, scenes, zarr
-from .options import ReadOptions
+from .options import MARKS, ReadOptions
 from .source import Source, suffix_of
 from .tables.formats import delimited, parquet, workbook
 
 Report = Callable[[str], None]
-_OF_TABLES = ("var", "decimal", "day_first", "time", "series", "inputs", "add_rows", "covariates")
+_OF_TABLES = ("var", "decimal", "day_first", "time", "series", "inputs", "add_rows", "covariates", *MARKS)
 _OF_GRIDS = ("mask", "keep_type", "not_classes")
 _FORMATS = [  # the suffixes, the reader, and the options that it takes beside ``missing``
-    (datasets.SUFFIXES, datasets.read, (*_OF_GRIDS, "var", "tile", "covariates")),
+    (datasets.SUFFIXES, datasets.read, (*_OF_GRIDS, "var", "tile", "covariates", *MARKS)),
     (geotiff.SUFFIXES, geotiff.read, _OF_GRIDS),
     (npy.SUFFIXES, npy.read, _OF_GRIDS),
     (delimited.SUFFIXES, tables.read, (*_OF_TABLES, "encoding", "separator")),
@@ -107,6 +110,39 @@ def _take_layers(options: dict[str, Any]) -> list[Any]:
     return layers
 
 
+def _take_marks(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of `MARKS` that are arrays or other files. Names within the input stay in ``options``."""
+    found = {}
+    for flag in (flag for flag in MARKS if options.get(flag) is not None):
+        given = options.pop(flag)
+        if not isinstance(given, str | list | tuple | Mapping):
+            found[flag] = given
+            continue
+        if isinstance(given, Mapping):
+            given = [f"{key}:{each}" for key, each in given.items()]
+        own = []
+        for text in [given] if isinstance(given, str) else given:
+            if (mark := file_of_marks(text)) is None:
+                own.append(text)
+                continue
+            layer = np.squeeze(np.asarray(_layers(Path(mark.name))[0]))
+            read = {"bad": mark.is_met, "errors": np.nan_to_num, "censored": sides_of}[flag]
+            found[flag] = found.get(flag, 0) + read(layer)  # type: ignore[operator]
+        options[flag] = tuple(own)
+    return found
+
+
+def file_of_marks(text: Any) -> Mark | None:
+    """The file that an option such as ``qa.tif&12`` names, if it names one."""
+    with suppress(ValueError, OSError):
+        return (
+            Mark.parsed(text, lambda name: bool(named_files(name)) and Path(name).exists(), "")
+            if isinstance(text, str)
+            else None
+        )
+    return None
+
+
 def _take_options(path: Path, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """The file's reader, and its options, which leave ``options``."""
     if not _is_readable(path) and path.suffix != ".zarr":
@@ -147,7 +183,7 @@ def opened(
     paths: list[Path], single: bool, options: dict[str, Any], recognise: bool = False, plain: bool = False
 ) -> Iterator[Source]:
     """Takes the readers' options out of ``options``. A ``plain`` file is not the one to be filled."""
-    layers = _take_layers(options)
+    layers, marks = _take_layers(options), _take_marks(options)
     read, given = _take_options(paths[0], options)
     settings = ReadOptions(**given, recognise=recognise)
     with ExitStack() as closing:
@@ -158,4 +194,6 @@ def opened(
             parts, notes = [scenes.settled(part, settings) for part in parts], notes + scenes.described(parts)
         for part in parts if layers else ():
             part.arguments["covariates"] = [*part.arguments.get("covariates", ()), *layers]
+        for part, (flag, each) in itertools.product(parts, marks.items()):
+            part.arguments[flag] = part.arguments.get(flag, 0) + each
         yield replace(source, parts=parts, notes=notes)

@@ -13,6 +13,8 @@ import numpy as np
 from ..data.codes import is_ordinary
 from ..errors import DataWarning
 
+MARKS = ("bad", "errors", "censored")  # the options that say something of each value
+
 
 def _as_number(text: str) -> float | None:
     try:
@@ -41,6 +43,9 @@ class ReadOptions:
     inputs: Sequence[str] = ()
     add_rows: bool = False
     covariates: Sequence[str] = ()
+    bad: Any = ()
+    errors: Any = ()
+    censored: Any = ()
     recognise: bool = False  # no flag: the model knows coordinates by their names
 
     @property

@@ -65,6 +65,7 @@ class Source:
         moment: of a file that is one step in time: a number, its CF units and its calendar.
         grid: what must be equal in files that are filled together, beside their coordinates.
         is_divided: its parts are records or pages, which no other file need share.
+        write_layer: writes a table with another layer in the cells that some flags mark, or else in all.
     """
 
     parts: list[Part]
@@ -75,6 +76,7 @@ class Source:
     moment: tuple[float, str, str] | None = None
     grid: Any = None
     is_divided: bool = False
+    write_layer: Callable[[Any, Any, Path], None] | None = None
 
     @property
     def data(self) -> Any:
@@ -87,11 +89,16 @@ def suffix_of(path: Path) -> str:
     return (inner * inner[1:].isalpha() + path.suffix).lower()
 
 
+def with_ending(path: Path, ending: str) -> Path:
+    """Name a file that goes with this one."""
+    cut = -len(suffix_of(path))
+    return path.with_name(path.name[:cut] + ending + path.name[cut:])
+
+
 def with_std_file(*suffixes: str) -> Callable[[Path], list[Path]]:
     def outputs(path: Path) -> list[Path]:
         check_suffix(path, suffixes)
-        cut = -len(suffix_of(path))
-        return [path, path.with_name(f"{path.name[:cut]}_std{path.name[cut:]}")]
+        return [path, with_ending(path, "_std")]
 
     return outputs
 

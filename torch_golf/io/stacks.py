@@ -18,7 +18,7 @@ import xarray as xr
 from ..data.axes import describe_axis
 from ..errors import DataWarning
 from ..memory import require_room_to_fill
-from .options import ReadOptions
+from .options import MARKS, ReadOptions
 from .source import Filled, Part, Source, listed
 
 Shares = list[Callable[[Any], Any]]
@@ -142,8 +142,8 @@ def _stacked_grids(paths: Sequence[Path], sources: list[Source], parts: list[Par
         )
 
     data, arguments = joined(given), dict[str, Any]()
-    if "mask" in parts[0].arguments:
-        arguments["mask"] = joined([part.arguments["mask"] for part in parts])
+    for name in (name for name in ("mask", *MARKS) if name in parts[0].arguments):
+        arguments[name] = joined([part.arguments[name] for part in parts])
     if "covariates" in parts[0].arguments:
         arguments["covariates"] = [
             joined(list(each)) for each in zip(*(part.arguments["covariates"] for part in parts), strict=True)
@@ -205,6 +205,8 @@ def _stacked_tables(paths: Sequence[Path], parts: list[Part]) -> tuple[Part, Sha
     data.attrs = {key: value for frame in frames for key, value in frame.attrs.items()}
     wanted = joined([np.asarray(part.arguments.get("mask", True), float) for part in parts]) == 1
     arguments: dict[str, Any] = {} if wanted.all(axis=None) else {"mask": wanted}
+    for name in (name for name in MARKS if any(name in part.arguments for part in parts)):
+        arguments[name] = joined([np.asarray(part.arguments.get(name, 0.0)) for part in parts]).fillna(0.0)
     if "inputs" in first:
         named = isinstance(first["inputs"], list)
         arguments["inputs"] = (

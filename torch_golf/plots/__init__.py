@@ -3,7 +3,7 @@
 from .common import save
 from .diagnostics import calibration, factors, traces
 from .grids import maps
-from .lines import series
+from .lines import gaps, series
 from .sites import site_maps
 
-__all__ = ["calibration", "factors", "maps", "save", "series", "site_maps", "traces"]
+__all__ = ["calibration", "factors", "gaps", "maps", "save", "series", "site_maps", "traces"]

@@ -41,9 +41,8 @@ _MOST_KRIGED_GAPS = 10_000  # beyond this, kriging takes several times as long a
 _MOST_HEAVY_COLUMNS, _MOST_HEAVY_CELLS = 3, 30_000  # and so does a fit with Student's t, beyond these
 _WILD_STEP = 6.0  # times the median step, which one Gaussian step in 20,000 exceeds
 _WILD_SHARE = 0.004  # of the steps
-_UNDONE = (
-    0.35  # of a wild step, on average. Wild noise gives a half, since it makes two steps; jumps give none.
-)
+# Of a wild step, on average. Wild noise gives a half, since it makes two steps; jumps give none.
+_UNDONE = 0.35
 
 
 def likeliest_steps(data: Arranged, may_warp: bool, periods: Periods) -> Steps:
@@ -163,6 +162,8 @@ def candidates(whole: Arranged, first: Pipeline, plain: Model) -> dict[str, Pipe
     assert baseline is not None
     is_prepared = bool(warp or baseline.periods or baseline.trend or baseline.has_levels)
     found = {"prepared" if is_prepared else "plain": first}
+    if data.known_errors or data.subject_distance:  # no other model knows of those
+        return found
     if COVARIATES in data.extras:  # the others work on what those leave, to which the warp does not apply
         settled, warp = (*settled, Baseline(None, data.is_table).fit(data)), None
     if is_prepared:

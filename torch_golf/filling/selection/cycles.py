@@ -90,8 +90,9 @@ def _or_with_harmonics(
 def propose_baseline(data: Arranged, periods: Periods) -> Baseline:
     """Fit a baseline with the cycles of these ``periods``, or else with those that the data shows."""
     anchored = data.clock is None or data.clock.is_absolute
-    baseline = Baseline(data.time, data.is_table, anchored).with_units_of(data)
-    if data.time is None:
+    time = None if data.subject_distance else data.time  # the subjects of a panel have no calendar in common
+    baseline = Baseline(time, data.is_table, anchored).with_units_of(data)
+    if time is None:
         return baseline
     (times, left), monday = baseline.beyond_covariates(data), data.monday
     series = left.flatten(1)

@@ -28,6 +28,7 @@ from ...models import (
 )
 from ...models.base import Model
 from ...models.likelihood.wide import is_wide
+from ...models.series.coregionalized import CoregionalizedSeries
 from ..arranged import Arranged
 
 MODELS: dict[str, Any] = {
@@ -41,7 +42,9 @@ MODELS: dict[str, Any] = {
     "response": DelayedResponse,
     "tensor": CycleTensor,
     "shapes": ShapeMixture,
+    "coregionalized": CoregionalizedSeries,
 }
+_NAMED = tuple(name for name in MODELS if name != "coregionalized")  # only the automatic fill chooses that
 SEE_TABLES = tuple(name for name in MODELS if name not in ("golf", "bckl"))  # whatever the data's shape
 KEEP_ROWS = ("autoregression", "response", "tensor", "shapes")  # the rest put an array's longest axis first
 _DENSE_ROWS = 1500
@@ -53,6 +56,7 @@ _SHORT_TABLE_TOLERANCE = 1e-2  # and they do so far sooner if there are more ser
 # Two smooth terms can give a scene an isotropic spectrum. With a rough one, the coarsest factors take
 # up fine detail along the filtered axis, which runs through large gaps as stripes.
 _SCENE_SMOOTHNESS = (1.5, 1.5)
+_MOST_JOINED = 12  # series under one joint filter, whose work grows with their cube
 _FEW_GAPS = 1000  # they may be cheaper to condition on directly
 
 
@@ -60,7 +64,8 @@ def model_name(model: str | Model) -> str:
     """Name the kind of a model. One of another class sees the data as GOLF does."""
     if isinstance(model, Model):
         return next((name for name, kind in MODELS.items() if isinstance(model, kind)), "golf")
-    check_choice("model", model, ("auto", *MODELS))
+    if model not in MODELS:
+        check_choice("model", model, ("auto", *_NAMED))
     return model
 
 
@@ -69,9 +74,23 @@ def suits_kriging(options: dict[str, Any]) -> bool:
     return set(options) <= {"draws", *(field.name for field in fields(Kriging))}
 
 
+def suits_joint_filter(data: Labelled, options: dict[str, Any]) -> bool:
+    """Tell whether the data is a few series, for which `CoregionalizedSeries` takes these options."""
+    shape = data.values.shape
+    are_series = data.sites is None or (data.inputs is not None and not data.is_scattered)
+    is_few = shape[1] <= _MOST_JOINED if data.is_table else sum(size > 1 for size in shape) == 1
+    is_known = set(options) <= {field.name for field in fields(CoregionalizedSeries)}
+    return are_series and is_few and is_known and not isinstance(options.get("nu"), list | tuple)
+
+
 def choose_model(data: Labelled, options: dict[str, Any]) -> tuple[str, str]:
     """Give the name of the model that suits this data, and the reason."""
     inputs = data.inputs
+    if (data.is_panel or data.errors is not None) and suits_joint_filter(data, options):
+        return (
+            "coregionalized",
+            "the subjects share one model" if data.is_panel else "the values have known errors",
+        )
     if inputs is not None and data.is_scattered and suits_kriging(options):
         where = "on the sphere" if data.sites and data.sites.sphere else f"in {inputs.shape[1]} dimensions"
         if len(inputs) > _DENSE_ROWS or data.values.size <= _KRIGED_COLUMNS * len(inputs):
@@ -130,6 +149,8 @@ def _usual_options(name: str, data: Arranged, given: dict[str, Any]) -> dict[str
             return {"mixing": "full" if data.shape[1] <= _FEW_OUTPUTS else "sparse"}
         case "tensor":
             return {"origin": data.monday or 0.0}
+        case "coregionalized":
+            return {"subject_distance": data.subject_distance or None}
         case "kriging":
             return {"sphere": data.sphere}
     return {}
@@ -166,10 +187,10 @@ def automatic_options(
     Args:
         circles: for each output axis, whether it is a round of longitudes.
     """
-    if name == "kriging":
+    if name in ("kriging", "coregionalized"):
         return given
     options: dict[str, Any] = {}
-    is_long_enough = not data.is_table or len(data.inputs) >= _SPECTRAL_ROWS
+    is_long_enough = not data.is_table or (len(data.inputs) >= _SPECTRAL_ROWS and not data.subject_distance)
     is_even = even_step(data.inputs) and shows_single_steps(
         data.values.isnan().flatten(1).all(1, keepdim=True)
     )

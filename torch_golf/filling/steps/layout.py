@@ -16,6 +16,7 @@ from ...data import Axis, Labelled
 from ...data.networks import short_records
 from ...data.ordering import axis_order, is_categorical
 from ...errors import DataWarning
+from ...models.series.coregionalized import ERRORS
 from ...saving.records import map_leaves
 from ..arranged import COVARIATES, Arranged
 from ..estimate import Estimate
@@ -46,6 +47,7 @@ class Layout(Step[Labelled, Arranged], tag="layout"):
         time: the model's axis along which time runs, or seems to.
         origin: the day from which the model counts time, if its cycles or its trend depend on that.
         wall_clock: the data keeps to the local clock when that changes, as people do and the sun does not.
+        keys, subject_distance: as in the `Labelled` data that it was fitted to, and in its first `Axis`.
     """
 
     flat: bool
@@ -59,6 +61,8 @@ class Layout(Step[Labelled, Arranged], tag="layout"):
     time: int | None = None
     origin: float | None = None
     wall_clock: bool = False
+    keys: tuple[str, ...] = ()
+    subject_distance: float = 0.0
 
     @classmethod
     def unchanged(cls, axes: int) -> Layout:
@@ -84,6 +88,8 @@ class Layout(Step[Labelled, Arranged], tag="layout"):
             dims=dims,
             rows=len(first),
             wall_clock=_keeps_wall_clock(data),
+            keys=data.keys,
+            subject_distance=float(data.axes[0].subject_distance),
         )
         if self.flat:
             columns = Arrangement(layout, data).varying_columns()
@@ -169,7 +175,10 @@ class Arrangement:
             self._describe_columns()
 
     def _points_of(self, axis: Axis) -> np.ndarray | None:
-        """Put dates on the model's own count of days."""
+        """Put dates on the model's own count of days, and subjects at its own distance."""
+        if axis.subject_distance and axis.points is not None:
+            subjects, times = np.divmod(axis.points, axis.subject_distance)
+            return subjects * self.layout.subject_distance + times
         points = axis.wall_clock if self.layout.wall_clock and axis.wall_clock is not None else axis.points
         if points is None or axis.origin is None or self.layout.origin is None:
             return points
@@ -249,6 +258,8 @@ class Arrangement:
             for k in range(1, values.dim())
         )
         layers = [] if data.covariates is None else [self.arranged_cells(each) for each in data.covariates]
+        extras = {COVARIATES: tensor(np.stack(layers))} if layers else {}
+        extras |= {} if data.errors is None else {ERRORS: tensor(self.arranged_cells(data.errors))}
         has_clock = (
             layout.time is not None
             and layout.time < len(self._order)
@@ -258,7 +269,7 @@ class Arrangement:
             values,
             coordinates(self._points[0]),
             outputs,
-            {COVARIATES: tensor(np.stack(layers))} if layers else {},
+            extras,
             is_table=layout.flat,
             gaps=tensor(self.arranged_cells(data.wanted)),
             time=layout.time,
@@ -266,6 +277,7 @@ class Arrangement:
             bands=layout.bands,
             sphere=data.sites is not None and data.sites.sphere,
             limits=map_leaves(limits_of(data), Tensor, of_each_series),
+            subject_distance=layout.subject_distance,
         )
 
     def _every_column(self, values: Tensor, otherwise: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The step that sets spikes aside: values that no tail of the data accounts for."""
+"""The step that sets bad readings aside: spikes, which no tail of the data accounts for, and stuck values."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from ...data import Labelled
 from ...data.ordering import is_categorical
+from ...data.stuck import stuck_in
 from ...errors import DataWarning
 from ...models.spatial.selection import evenly_placed
 from .base import Step
@@ -124,6 +125,10 @@ def find_spikes(data: Labelled) -> np.ndarray:
     """Mark the spikes, along whichever axes have an order."""
     data = data.without(data.unplaced)
     values = data.values
+    if (
+        data.is_panel or data.errors is not None
+    ):  # a subject may be unlike the last, and a value may be known to be poor
+        return np.zeros(values.shape, bool)
     if len(data.input_axes) == 1:
         return _along(data, data.input_axes[0])
     if data.is_table or data.is_network:
@@ -137,14 +142,25 @@ def find_spikes(data: Labelled) -> np.ndarray:
     return _along(data, ordered[0] if ordered else int(np.argmax(values.shape)))
 
 
-def _warn_of(spikes: np.ndarray, data: Labelled) -> None:
+def find_stuck(data: Labelled) -> np.ndarray:
+    """Mark the stuck stretches of a table's series, or of a single one."""
+    values, along = data.values, data.time_axis or 0
+    if data.inputs is not None or data.is_panel or not (data.is_table or data.is_network or values.ndim == 1):
+        return np.zeros(values.shape, bool)
+    moved, points = np.moveaxis(values, along, 0), data.axes[along].points
+    order = np.arange(len(moved)) if points is None else np.argsort(points, kind="stable")
+    stuck = np.stack(list(map(stuck_in, moved[order].reshape(len(moved), -1).T)), 1)
+    return np.moveaxis(stuck[np.argsort(order)].reshape(moved.shape), 0, along)
+
+
+def _warn_of(spikes: np.ndarray, data: Labelled, what: str) -> None:
     places = np.argwhere(spikes)
     first = tuple(places[0])
     labels = (
         at if axis.labels is None else axis.labels[at] for axis, at in zip(data.axes, first, strict=True)
     )
     warnings.warn(
-        f"{len(places)} value(s) stand far from their neighbours, the first being {data.values[first]:g} at "
+        f"{len(places)} value(s) {what}, the first being {data.values[first]:g} at "
         f"({', '.join(map(str, labels))}). They are left as they are, and the fills ignore them; see "
         "result.outliers. Pass outliers=False (--no-outliers) if they are real.",
         DataWarning,
@@ -154,7 +170,7 @@ def _warn_of(spikes: np.ndarray, data: Labelled) -> None:
 
 @dataclass(frozen=True)
 class Outliers(Step[Labelled, Labelled], tag="outliers"):
-    """Turns spikes into gaps, with a warning. They are not among the gaps to fill.
+    """Turns spikes and stuck stretches into gaps, with a warning. They are not among the gaps to fill.
 
     Attributes:
         bounds: the step that tells which series are angles. Those leap whenever they wrap round, so they have
@@ -166,11 +182,13 @@ class Outliers(Step[Labelled, Labelled], tag="outliers"):
     warn: bool = True
 
     def forward(self, data: Labelled) -> Labelled:
-        spikes = find_spikes(data)
+        stuck = find_stuck(data)
+        spikes = find_spikes(data.without(stuck))
         if spikes.any() and self.bounds is not None:
             limits = limits_of(self.bounds.fit(data).forward(data))
             if limits is not None:
                 spikes &= limits.period.numpy() == 0
-        if spikes.any() and self.warn:
-            _warn_of(spikes, data)
-        return data.without(spikes)
+        for cells, what in ((spikes, "stand far from their neighbours"), (stuck, "are stuck at one value")):
+            if cells.any() and self.warn:
+                _warn_of(cells, data, what)
+        return data.without(spikes | stuck)

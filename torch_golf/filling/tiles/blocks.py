@@ -18,6 +18,7 @@ from ...data.screening import label
 from ...errors import ApproximationWarning
 from ...infer.moves import uniforms
 from ...runtime.random import as_generator
+from ..estimate import Estimate
 from ..fitting import Outcome, fit_and_fill
 from ..options import Options
 from ..selection.models import model_name
@@ -96,11 +97,14 @@ def fill_in_blocks(data: Labelled, axis: int, options: Options, scale: float | N
         for each in (data.values, data.wanted, *whole_covariates(data))
     ]
     seeds = uniforms(as_generator(options.seed, "cpu")).integers(2**62, size=len(widths))
-    shared = replace(options, mask=None, covariates=None, missing=None, max_gap=None, progress=False)
-    first, layers, templates = None, [], []
+    shared = replace(
+        options, mask=None, covariates=None, missing=None, max_gap=None, bad=None, progress=False
+    )
+    first, layers, templates, blocks = None, [], [], []
     for k, (width, end) in enumerate(zip(widths, np.cumsum(widths), strict=True)):
         like = _Labels(data.original.isel({data.original.dims[axis]: slice(end - width, end)}))
         own, arrays = replace(shared, seed=int(seeds[k])), [each[k] for each in pieces]
+        blocks.append((own, like, arrays))
         found: Any
         if first is None:
             first = _filled(own, like, *dask.compute(*arrays))
@@ -118,8 +122,20 @@ def fill_in_blocks(data: Labelled, axis: int, options: Options, scale: float | N
         stacklevel=2,
     )
     fitted, stack = replace(first.fitted, scale=scale or 1.0), da.concatenate(layers, axis + 1)
+
+    def refill(numbers: tuple[int, ...]) -> Estimate | None:
+        own, like, arrays = blocks[numbers[axis]]
+        outcome = _filled(own, like, *dask.compute(*arrays))
+        return None if outcome is None else outcome.predictive.estimate
+
     predictive = Lazy(
-        data.values, data.wanted, stack, da.concatenate(templates, axis), first.predictive.draws, fitted.scale
+        data.values,
+        data.wanted,
+        stack,
+        da.concatenate(templates, axis),
+        first.predictive.draws,
+        refill,
+        fitted.scale,
     )
     name = first.reason.partition(",")[0]
     return LazyOutcome(fitted, first.conditioned, predictive, f"{name}, in {len(widths)} blocks of series")

@@ -7,6 +7,8 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -19,7 +21,7 @@ from ...data.screening import check_values
 from ...errors import ApproximationWarning, ignoring
 from ...infer.moves import uniforms
 from ...models import GOLF
-from ...runtime.random import as_generator
+from ...runtime.random import Seed, as_generator, normal
 from ..estimate import Estimate
 from ..fitted import Fitted
 from ..fitting import angle_steps, first_steps, spikes_of, unfitted_pipeline, with_all_learned
@@ -179,20 +181,48 @@ class _TileFiller:
         spread = period / 12**0.5 or spread
         return np.stack([np.full(shape, each) for each in (level, spread, level, spread, 0.0)])
 
-    def fill_tile(self, values: np.ndarray, *covariates: np.ndarray, block_id: Any = None) -> np.ndarray:
+    def _window(self, numbers: Sequence[int]) -> tuple[Window, Window]:
+        """Give a tile with its overlap, and its core within that."""
         window, core = [], []
-        for place, edges, overlap in zip(block_id[1:], self.edges, self.depth, strict=True):
+        for place, edges, overlap in zip(numbers, self.edges, self.depth, strict=True):
             low, high = edges[place : place + 2]
             before = min(overlap, low)
             window.append(slice(low - before, high + overlap))
             core.append(slice(before, before + high - low))
-        if np.isnan(values).all():
-            return self._without_data(values[tuple(core)].shape)
-        fitted, seed = self.fitted, hash((self.seed, *block_id)) % 2**62
+        return tuple(window), tuple(core)
+
+    def _filled(
+        self, numbers: Sequence[int], values: np.ndarray, covariates: Sequence[np.ndarray]
+    ) -> tuple[Estimate, Prepared]:
+        fitted, seed = self.fitted, hash((self.seed, 0, *numbers)) % 2**62
         assert fitted.pipeline is not None
-        prepared = Prepared.of(_tile(self.labels, tuple(window), values, covariates)).forward(*fitted.steps)
-        estimate = prepared.inverse(fitted.estimate(fitted.pipeline.condition(prepared.data), seed))
+        prepared = Prepared.of(_tile(self.labels, self._window(numbers)[0], values, covariates)).forward(
+            *fitted.steps
+        )
+        return prepared.inverse(fitted.estimate(fitted.pipeline.condition(prepared.data), seed)), prepared
+
+    def fill_tile(self, values: np.ndarray, *covariates: np.ndarray, block_id: Any = None) -> np.ndarray:
+        core = self._window(block_id[1:])[1]
+        if np.isnan(values).all():
+            return self._without_data(values[core].shape)
+        estimate, prepared = self._filled(block_id[1:], values, covariates)
         return stacked(estimate, spikes_of(prepared))[(slice(None), *core)].copy()
+
+    def estimate_of(
+        self, arrays: Sequence[da.Array], marginals: Marginals, numbers: Sequence[int]
+    ) -> Estimate:
+        """Read one tile of the values and the covariates, and estimate its core, with draws."""
+        window, core = self._window(numbers)
+        values, *covariates = da.compute(*(each[window] for each in arrays))
+        if not np.isnan(values).all():
+            return self._filled(numbers, values, covariates)[0].mapped(itemgetter(core), itemgetter(core))
+        mean, sd = torch.from_numpy(self._without_data(values[core].shape)[:2])
+
+        def sample(count: int, seed: Seed) -> torch.Tensor:
+            """Nothing says how its cells differ, so they err together, which gives the widest totals."""
+            return mean + sd * normal((count, *[1] * mean.dim()), mean, as_generator(seed, "cpu"))
+
+        return Estimate(mean, sd, sample=sample, marginals=marginals)
 
 
 def _check_model(model: Any, data: Labelled) -> None:
@@ -260,6 +290,7 @@ def fill_in_tiles(data: Labelled, options: Options, known: Fitted | None, scale:
         layers,
         Estimate(nothing, nothing, marginals=marginals),
         golf.draws,
+        partial(filler.estimate_of, [data.values, *whole_covariates(data)], marginals),
         fitted.scale,
     )
     return LazyOutcome(fitted, conditioned, predictive, f"GOLF, in {count} overlapping tiles")

@@ -56,6 +56,7 @@ class Lazy:
     Attributes:
         layers: ``[LAYERS, ...]``, in the chunks of the pieces.
         templates: an `Estimate` that is `without_arrays`, or a Dask array with one for each piece.
+        refill: fills the piece with these numbers along the axes once more, for its draws.
     """
 
     values: da.Array
@@ -63,6 +64,7 @@ class Lazy:
     layers: da.Array
     templates: Estimate | da.Array
     draws: int
+    refill: Callable[[tuple[int, ...]], Estimate | None]
     scale: float = 1.0
 
     def scaled(self, scale: float) -> Self:
@@ -102,6 +104,14 @@ class Lazy:
 
     def sample(self, count: int, seed: Seed) -> Iterator[np.ndarray]:
         raise ValueError("A tiled fill has no joint draws. Load a region into memory and fill that.")
+
+    def pieces(self) -> Iterator[tuple[tuple[slice, ...], InMemory]]:
+        edges = [np.r_[0, np.cumsum(sizes)].tolist() for sizes in self.layers.chunks[1:]]
+        for numbers in np.ndindex(*self.layers.numblocks[1:]):
+            window = tuple(slice(*own[k : k + 2]) for own, k in zip(edges, numbers, strict=True))
+            if (estimate := self.refill(numbers)) is not None:
+                values, wanted = da.compute(self.values[window], self.wanted[window])
+                yield window, InMemory(values, wanted, estimate, self.scale)
 
 
 class LazyOutcome(NamedTuple):

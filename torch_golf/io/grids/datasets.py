@@ -15,11 +15,12 @@ import pandas as pd
 import xarray as xr
 
 from ...data.codes import numbers_in
+from ...data.marks import entries_of, sides_of
 from ...data.sites import role_of
 from ...errors import ignoring
 from ...memory import require_room_to_fill
 from ..checking import are_equal, confirm
-from ..options import ReadOptions
+from ..options import MARKS, ReadOptions
 from ..source import Filled, Part, Source, check_suffix, listed
 from . import netcdf, scenes, zarr
 from .cf import ADDED, Change, Variable
@@ -62,6 +63,12 @@ class _File:
             f"{group}/{name}".lstrip("/"): (group, str(name))
             for group, each in self.groups.items()
             for name in each.variables
+        }
+        self.marks = {
+            flag: [
+                source for source, _ in entries_of(getattr(options, flag) or None, self.places, f"--{flag}")
+            ]
+            for flag in MARKS
         }
         self._read: dict[str, Variable] = {}
 
@@ -211,6 +218,11 @@ def _part(file: _File, path: str, mask: str | None, layers: list[str]) -> Part:
         )
     if layers:
         arguments["covariates"] = [file.variable(each).decoded for each in layers]
+    for flag, own in file.marks.items():
+        for source in (each for each in own if path in each.speaks_of(list(options.var) or [path])):
+            flags = file.variable(source.name).decoded if flag != "bad" else file.raw(source.name).compute()
+            read = {"bad": source.is_met, "errors": np.nan_to_num, "censored": sides_of}[flag]
+            arguments[flag] = arguments.get(flag, 0) + flags.copy(data=read(flags.values))  # type: ignore[operator]
     declared = "flag_meanings" in raw.attrs and (
         "units" not in raw.attrs or raw.attrs["units"] in ("", "1", 1)
     )
@@ -302,7 +314,8 @@ def read(path: Path, options: ReadOptions) -> Source:
             file.find(each, [name for name in names if name not in options.var], demand)
             for each in options.covariates
         ]
-        chosen = file.chosen([*layers, *filter(None, [mask])])
+        marking = [each.name for own in file.marks.values() for each in own]
+        chosen = file.chosen([*layers, *marking, *filter(None, [mask])])
         pieces = {name: _pieces(file, _part(file, name, mask, layers)) for name in chosen}
         moment = file.moment()
     except BaseException as error:

@@ -24,7 +24,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|median|min|ma
 
 
 def _fits(text: str, kind: str) -> bool:
-    found = cells.kind_of(text) if text and kind != "text" else kind
+    found = cells.kind_of(cells.without_limit(text)) if text and kind != "text" else kind
     return found == kind or (kind, found) == ("date", "clock")
 
 

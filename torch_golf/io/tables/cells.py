@@ -8,6 +8,8 @@ import re
 import unicodedata
 from functools import lru_cache
 
+from ...data.marks import LIMIT
+
 Cell = str | float | datetime.datetime | datetime.timedelta  # formats with types give more than texts
 
 MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "nd", "n.d.", "missing"}
@@ -77,6 +79,12 @@ def marks(cell: str) -> str:
     """The decimal marks under which a cell is a number."""
     bare = _bare(cell)
     return "" if bare is None else "".join(mark for mark, style in _STYLES.items() if style.fullmatch(bare))
+
+
+def without_limit(cell: str) -> str:
+    """The number alone, of a censored value such as ``<0.05``."""
+    found = LIMIT.fullmatch(cell)
+    return found[2] if found and marks(found[2]) else cell
 
 
 def is_number(cell: Cell) -> bool:

@@ -48,7 +48,10 @@ class Convention:
 
 
 def usual_kind(texts: Iterable[str]) -> str:
-    counts = Counter(cells.kind_of(text) for text in texts if text)
+    counts = Counter(
+        cells.kind_of(text) if cells.without_limit(text) == text else "limit" for text in texts if text
+    )
+    counts["number" if counts["number"] > counts["text"] else "text"] += counts.pop("limit", 0)
     if counts["date"]:  # 10.03.04 reads as a time too
         counts["date"] += counts.pop("clock", 0)
     return (

@@ -89,6 +89,7 @@ def _rows(table: Planner, plan: Plan) -> str:
 
 def _series(table: Planner, plan: Plan, labels: list[Any]) -> str:
     named = f", named by {names_of(plan.series)}" if plan.series and not plan.places else ""
+    named = named.replace("named", "of subjects named") if plan.layout.index.nlevels > 1 else named
     said = f"{len(labels)} series{named}: {listed(labels)}."
     if copied := table.body.besides(plan.values, plan.clock.columns, plan.places, plan.series, table.inputs):
         said += f" Copied as they are: {names_of(copied)}."
@@ -115,6 +116,8 @@ def _gaps(table: Planner, plan: Plan, part: Part, absent: Absent) -> str:
     markers = [repr(text) if text else "empty cells" for text in texts if not table.is_reason(text)]
     said = f"Gaps: {count:,} of {wanted.sum():,} cells"
     said += f", marked by {listed(markers)}." if count and markers else "."
+    if censored := np.count_nonzero(table.marks.sides(plan.values)):
+        said += f" {censored:,} values are only limits, and stay as they are written."
     if len(table.sheet.added):
         said += f" {len(table.sheet.added):,} rows were added."
     if len(absent.times):

@@ -20,7 +20,10 @@ def _decimal_marks(body: Body, columns: list[Column], separator: str, asked: str
     """For each column, from its own cells that can be read only one way, or else from the other columns'."""
     if asked not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ','; got {asked!r}.")
-    evidence = [{found for found in map(cells.marks, _texts(each)) if len(found) == 1} for each in columns]
+    evidence = [
+        {found for found in map(cells.marks, map(cells.without_limit, _texts(each))) if len(found) == 1}
+        for each in columns
+    ]
     overall, chosen = set().union(*evidence), {}
     for column, own in zip(columns, evidence, strict=True):
         marks = {asked} if asked else own or overall
@@ -39,7 +42,7 @@ def _parsed(body: Body, column: Column, mark: str) -> np.ndarray:
     def number(cell: Cell) -> float:
         if isinstance(cell, int | float):
             return float(cell)
-        if not (text := cells.text_of(cell)):
+        if not (text := cells.without_limit(cells.text_of(cell))):
             return np.nan
         if cells.kind_of(text) != "number" or mark not in (cells.marks(text) or mark):
             raise ValueError(

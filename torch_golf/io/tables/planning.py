@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.long_tables import is_panel
 from ..options import ReadOptions
 from ..source import listed
 from . import cells, layouts, roles
 from .columns import UNCOMPUTED, Column
+from .marked import Marks
 from .numbers import Numbers
 from .sheet import Sheet
 from .time_columns import find_clock
@@ -49,6 +51,7 @@ class Planner:
         self.sheet, self.options, self.body = sheet, options, sheet.body(options)
         options.check_names([column.name for column in self.body.columns])
         self.numbers = Numbers(self.body, sheet.separator, options)
+        self.marks = Marks(self.body, self.numbers, options)
         self.asked, self.inputs, self.helpers = (
             [self.body.find(name, f"--{flag}") for name in getattr(options, flag)]
             for flag in ("var", "inputs", "covariates")
@@ -56,7 +59,9 @@ class Planner:
 
     def _spare(self, *taken: list[Column]) -> list[Column]:
         return [
-            each for each in self.body.besides(*taken, self.inputs, self.helpers) if each.kind == "number"
+            each
+            for each in self.body.besides(*taken, self.inputs, self.helpers, self.marks.columns)
+            if each.kind == "number"
         ]
 
     def _values(self, spare: list[Column], times: pd.Index, groups: np.ndarray) -> list[Column]:
@@ -102,7 +107,7 @@ class Planner:
     def _down(self, clock: Clock) -> Plan:
         body, times = self.body, clock.times()
         spread = layouts.calendar(self.asked or self._spare(clock.columns), clock)
-        others = body.besides(clock.columns, self.asked, spread[1] if spread else ())
+        others = body.besides(clock.columns, self.asked, self.marks.columns, spread[1] if spread else ())
         series = roles.series_columns(body, self.numbers, times, others, self.options)
         if series and self.inputs:
             raise ValueError("--inputs with --series needs two or more coordinates, and the automatic model.")
@@ -117,11 +122,15 @@ class Planner:
             return Plan(clock, list(spread[1]), layout, groups, placing, series, is_spread=True)
         values = self._values(self._spare(clock.columns, series), times, groups)
         names = [column.name for column in values]
-        layout = (
-            layouts.regrouped(body, [times] * len(names), keys, names)
-            if series
-            else layouts.as_it_is(times, names)
-        )
+        if keys is None:
+            layout = layouts.as_it_is(times, names)
+        elif self.options.recognise and clock.roles and is_panel(times, keys):
+            layout = layouts.as_it_is(
+                pd.MultiIndex.from_arrays([keys, times], names=["subject", "time"]), names
+            )
+            placing += f", as a panel of {groups.max() + 1:,} subjects"
+        else:
+            layout = layouts.regrouped(body, [times] * len(names), keys, names)
         return Plan(clock, values, layout, groups, placing, series)
 
     def plan(self) -> Plan:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,8 @@ def _part(table: Planner, plan: Plan, name: str) -> Part:
     wanted = layout.spread(np.c_[places, ~table.left_alone(plan)]) == 1
     if not wanted.all(axis=None):
         arguments["mask"] = wanted
+    for flag, marks in table.marks.of(plan.values).items():
+        arguments[flag] = layout.spread(np.c_[0 * places, marks]).fillna(0.0)
     if table.inputs or (plan.places and not role_of(plan.places[0].name)):
         given = [column.name for column in plan.places]
         arguments["inputs"] = given or np.stack([measured(column) for column in table.inputs], 1)
@@ -47,18 +50,19 @@ def _part(table: Planner, plan: Plan, name: str) -> Part:
     return Part(name, frame, arguments)
 
 
-def _write(table: Planner, plan: Plan, fill: Filled, paths: list[Path]) -> None:
+def _write(table: Planner, plan: Plan, layer: Any, flags: Any, path: Path, keep_type: bool = False) -> None:
+    """Put a layer in the cells that ``flags`` says were filled, or with no flags in all that take numbers."""
     rows, skipped = np.array(table.body.rows), len(plan.places)
-    values, std, flags = (
-        plan.layout.gathered(each)[:, skipped:] for each in (fill.values, fill.std, fill.flags)
-    )
-    numeric = (plan.layout.rows[:, skipped:] >= 0) & ~table.left_alone(plan)
-    for path, new, where in ((paths[0], values, flags == 1), (paths[1], std, numeric)):
-        edits = [
-            Edit(column.place, rows[where[:, j]], new[where[:, j], j], table.numbers.marks[column.place])
-            for j, column in enumerate(plan.values)
-        ]
-        table.sheet.write(path, edits, table.options.keep_type and new is values)
+    new = plan.layout.gathered(layer)[:, skipped:]
+    if flags is None:
+        where = (plan.layout.rows[:, skipped:] >= 0) & ~table.left_alone(plan)
+    else:  # a limit is a measurement, and stays
+        where = (plan.layout.gathered(flags)[:, skipped:] == 1) & (table.marks.sides(plan.values) == 0)
+    edits = [
+        Edit(column.place, rows[where[:, j]], new[where[:, j], j], table.numbers.marks[column.place])
+        for j, column in enumerate(plan.values)
+    ]
+    table.sheet.write(path, edits, keep_type)
 
 
 def _absent(plan: Plan) -> Absent:
@@ -83,4 +87,9 @@ def read(path: Path, options: ReadOptions) -> Source:
     part = _part(table, plan, path.name)
     outputs = with_std_file(suffix_of(path), *(module.SUFFIXES if module is not workbook else ()))
     said = notes.described(table, plan, part, absent)
-    return Source([part], outputs, lambda fills, paths: _write(table, plan, fills[0], paths), said)
+
+    def write(fills: list[Filled], paths: list[Path]) -> None:
+        _write(table, plan, fills[0].values, fills[0].flags, paths[0], options.keep_type)
+        _write(table, plan, fills[0].std, None, paths[1])
+
+    return Source([part], outputs, write, said, write_layer=partial(_write, table, plan))

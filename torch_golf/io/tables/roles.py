@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.codes import levels_of
+from ...data.long_tables import NUMBERED, PLACE_WORDS, SERIES_NAME, SUBJECT_WORDS
 from ...data.sites import are_sites, pair_among, role_of
 from ..options import ReadOptions
 from .columns import Body, Column, count_distinct
@@ -16,11 +17,7 @@ from .numbers import Numbers
 from .time_columns import tells_time
 from .times import words_of
 
-_PLACES = "stations?|stn|sta|stat|sites?|gauge|gage|well|plot|buoy|loc|location|messstelle"
-_THINGS = "id|sensor|series|channel|variable|parameter|device|logger|node|unit|wban|usaf|wmo"
-_NUMBERED = "( ?(id|no|nr|num|number|code|name|nm|key))?"
-_PLACE_NAME = re.compile(rf"(.* )?({_PLACES}){_NUMBERED}")
-_SERIES_NAME = re.compile(rf"(.* )?({_PLACES}|{_THINGS}){_NUMBERED}")
+_PLACE_NAME = re.compile(rf"(.* )?({PLACE_WORDS}|{SUBJECT_WORDS}){NUMBERED}")
 _ID_ENDING = re.compile(r"(id|no|nr|num|number|code|key|wban|usaf|wmo)$")
 _LABEL_NAME = re.compile(
     r"(.* )?(record|recnum|serial|row|fid|objectid|code|cd|class|category|type|poc)|index|unnamed.*"
@@ -47,7 +44,7 @@ def _is_steady(column: Column) -> bool:
 def is_label(column: Column, numbers: Numbers) -> bool:
     """Whether it tells series or sites apart, by its name."""
     words = words_of(column)
-    if column.kind not in ("text", "number") or not _SERIES_NAME.fullmatch(words):
+    if column.kind not in ("text", "number") or not SERIES_NAME.fullmatch(words):
         return False
     if numbers.plain(column) is None:
         return column.kind == "text" or column.is_complete
