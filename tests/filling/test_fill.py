@@ -307,7 +307,7 @@ def test_constant_and_complete_data():
         (np.array([["a", "b"]]), {}, "real numbers"),
         (pd.DataFrame({"a": ["x", "y"]}), {}, "no numeric column"),
         (np.zeros((0, 3)), {}, "nothing to fill"),
-        (xr.Dataset({"a": ("x", [1.0])}), {}, "one variable"),
+        (xr.Dataset({"a": ("x", ["text"])}), {}, "no numeric variable"),
         (np.eye(3), {"model": "spline"}, "model must be one of"),
         (np.eye(3), {"model": "golf", "ranks": 2}, "no option 'ranks'"),
         (np.eye(3), {"mask": np.ones(4)}, "broadcast"),

@@ -8,6 +8,8 @@ import xarray as xr
 
 import torch_golf as tg
 from tests import oracle
+from torch_golf.data.groups import groups_of
+from torch_golf.filling.aggregates import Allowance, linear_totals
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_golf.ConvergenceWarning")
 QUICK = {"max_steps": 2, "check": False}
@@ -117,3 +119,14 @@ def test_quality_classes_grow_with_the_error_bars():
     classes, relative = result.quality.to_numpy(), (result.std / wandering()[1].std(ddof=0)).to_numpy()
     np.testing.assert_array_equal(classes, np.digitize(relative, [0, 0.3, 0.6], right=True))
     assert len(np.unique(classes)) > 2
+
+
+def test_a_bias_that_the_fills_share_counts_in_full_in_a_long_sum():
+    result = tg.fill(wandering()[1], **QUICK)
+    groups, pieces = groups_of(result._data, None, None), list(result._predictive.pieces())
+    plain, biased = (
+        linear_totals(groups, pieces, "sum", Allowance(bias=np.array(bias)), 400, 0).std
+        for bias in ([0.0, 0.0], [5.0, 0.0])
+    )
+    assert biased.v0 == pytest.approx(np.hypot(plain.v0, 5 * result.was_filled.v0.sum()), rel=0.12)
+    assert biased.v1 == plain.v1

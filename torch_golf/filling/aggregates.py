@@ -85,35 +85,61 @@ def _deviations(
     return np.stack([np.bincount(places, weights * each, size) for each in errors])
 
 
-def widening(data: Labelled, groups: Groups, refill: Refill, seed: Seed) -> np.ndarray:
-    """Hide cells like the gaps, and see by what factor their totals' errors exceed those of the draws.
+@dataclass(frozen=True)
+class Allowance:
+    """What totals need beyond the draws, since errors often last longer than a model expects.
 
-    Errors often last longer than the model expects, which no check of single cells can show.
-
-    Returns:
-        Factors of at least 1, for each series of a table, that broadcast to the data.
+    Attributes:
+        factors: at least 1, on the draws' departures from the means. Both arrays broadcast to the data.
+        bias: the standard deviation of an error that all the fills of a series have in common.
     """
-    hidden = hold_out(data, seed, 0.2).hidden
-    predictive = without(data, hidden, refill)
-    places, weights = groups.of_cells((slice(None),) * hidden.ndim)
-    cells = hidden & predictive.was_filled & (weights != 0)
-    series = np.zeros(hidden.shape, int) + (np.arange(hidden.shape[1]) if data.is_table else 0)
+
+    factors: np.ndarray | float = 1.0
+    bias: np.ndarray | float = 0.0
+
+    @classmethod
+    def measured(
+        cls, data: Labelled, groups: Groups, refill: Refill, adjustments: np.ndarray, seed: Seed
+    ) -> Allowance:
+        """Hide cells like the gaps, and compare the errors of their totals with those of the draws.
+
+        Args:
+            adjustments: how far other candidates and the correction moved each fill; NaN elsewhere. No check
+                can tell whether a small common move was right, so it counts as a possible bias.
+        """
+        hidden = hold_out(data, seed, 0.2).hidden
+        predictive = without(data, hidden, refill)
+        errors = np.where(hidden & predictive.was_filled, data.values - predictive.moments[0], np.nan)
+        bias = np.hypot(_series_means(data, errors), _series_means(data, adjustments))
+        return cls(_widening(data, groups, predictive, errors, seed), bias)
+
+
+def _series_means(data: Labelled, cells: np.ndarray) -> np.ndarray:
+    """Average each column of a table, or a whole grid. Where all is NaN, the mean is 0."""
+    axis = 0 if data.is_table else None
+    return np.nansum(cells, axis) / np.maximum((~np.isnan(cells)).sum(axis), 1)
+
+
+def _widening(
+    data: Labelled, groups: Groups, predictive: InMemory, errors: np.ndarray, seed: Seed
+) -> np.ndarray | float:
+    """Give the factor for each series by which the totals of these ``errors`` exceed those of the draws."""
+    shape = errors.shape
+    places, weights = groups.of_cells((slice(None),) * len(shape))
+    cells = ~np.isnan(errors) & (weights != 0)
+    series = np.zeros(shape, int) + (np.arange(shape[1]) if data.is_table else 0)
     are_few = groups.size < _CASES * (series.max() + 1)
-    rows: np.ndarray = np.indices(hidden.shape, sparse=True)[data.time_axis or 0]
+    rows: np.ndarray = np.indices(shape, sparse=True)[data.time_axis or 0]
     stretches = rows * _CASES // rows.size if are_few else 0 * rows
-    cases = np.zeros(hidden.shape, int)
+    cases = np.zeros(shape, int)
     distinct, cases[cells] = np.unique((places * _CASES + stretches)[cells], return_inverse=True)
-    variances = (
-        _deviations(predictive, cells, cases, weights, len(distinct), _CHECKED_DRAWS, seed) ** 2
-    ).mean(0)
-    errors = np.bincount(
-        cases[cells], (weights * (data.values - predictive.moments[0]))[cells], len(distinct)
-    )
+    drawn = _deviations(predictive, cells, cases, weights, len(distinct), _CHECKED_DRAWS, seed)
+    variances, found = (drawn**2).mean(0), np.bincount(cases[cells], (weights * errors)[cells], len(distinct))
+    if (is_used := variances > 0).sum() < _LEAST_CASES:
+        return 1.0
     owners = np.zeros(len(distinct), int)
     owners[cases[cells]] = series[cells]
-    if (is_used := variances > 0).sum() < _LEAST_CASES:
-        return np.ones(())
-    squares = (errors[is_used] ** 2 / variances[is_used]).clip(0, 16)  # so that one wild case cannot set it
+    squares = (found[is_used] ** 2 / variances[is_used]).clip(0, 16)  # so that one wild case cannot set it
     totals, counts = (np.bincount(owners[is_used], each, series.max() + 1) for each in (squares, None))
     factors = np.sqrt((totals + _POOLING * squares.mean()) / (counts + _POOLING)).clip(1)
     return factors if data.is_table else factors[0]
@@ -127,10 +153,10 @@ def _is_lacking(data: Labelled, predictive: InMemory) -> np.ndarray:
 
 
 def linear_totals(
-    groups: Groups, pieces: Pieces, how: str, factors: np.ndarray, count: int, seed: Seed
+    groups: Groups, pieces: Pieces, how: str, allowance: Allowance, count: int, seed: Seed
 ) -> Totals:
     """Give sums or means. Their predictive means are exact, and each piece is drawn on its own."""
-    sums, mass, size, filled, lacking = np.zeros((5, groups.size))
+    sums, mass, size, filled, lacking, bias = np.zeros((6, groups.size))
     deviations, generator = np.zeros((count, groups.size)), as_generator(seed, "cpu")
     for window, predictive in pieces:
         mean = predictive.moments[0]
@@ -142,13 +168,15 @@ def linear_totals(
             abs(known),
             abs(known) * predictive.was_filled,
             abs(weights) * _is_lacking(groups.data, predictive),
+            known * predictive.was_filled * allowance.bias,
         )
-        for total, term in zip((sums, mass, size, filled, lacking), terms, strict=True):
+        for total, term in zip((sums, mass, size, filled, lacking, bias), terms, strict=True):
             total += np.bincount(places.ravel(), term.ravel(), groups.size)
         cells = predictive.was_filled & (weights != 0)
         deviations += _deviations(
-            predictive, cells, places, weights * factors, groups.size, count, draw_seed(generator)
+            predictive, cells, places, weights * allowance.factors, groups.size, count, draw_seed(generator)
         )
+    deviations += np.random.default_rng(draw_seed(generator)).normal(size=(count, 1)) * bias
     with np.errstate(invalid="ignore", divide="ignore"):
         divisor = mass if how == "mean" else np.where((size > 0) & (lacking == 0), 1.0, np.nan)
         return Totals(

@@ -145,7 +145,7 @@ def _keeps_the_step(past: Past, whole: Labelled) -> bool:
     )
 
 
-def _first_candidate(fitted: Fitted) -> Fitted:
+def first_candidate(fitted: Fitted) -> Fitted:
     """Keep only the Gaussian process, which takes any times, with its calibrated error bars."""
     assert fitted.pipeline is not None
     weights = fitted.ensemble and fitted.ensemble.weights
@@ -167,7 +167,7 @@ def given_the_past(
     if fitted.ensemble is not None and (
         "shapes" in " ".join(fitted.ensemble.names) or not _keeps_the_step(past, joined.whole)
     ):
-        fitted = _first_candidate(fitted)
+        fitted = first_candidate(fitted)
     with ignoring(DataWarning):  # of the past, which the user has heard before
         outcome = run(joined.whole, options, fitted)
     whole, cut = outcome.predictive, joined.cut

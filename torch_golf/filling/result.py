@@ -16,21 +16,29 @@ import xarray as xr
 
 from ..data import Labelled
 from ..data.boxes import stacked_draws
-from ..data.groups import groups_of
+from ..data.groups import Groups, groups_of
 from ..data.new_sites import GRID_SIZE, NewSites, grid_over
 from ..data.sites import Sites
 from ..errors import DataWarning
 from ..files import PathLike, atomic
 from ..runtime.random import Seed
 from . import report, summary
-from .aggregates import How, Totals, linear_totals, other_totals, widening
+from .aggregates import Allowance, How, Totals, linear_totals, other_totals
 from .calibration import Calibration
 from .fitted import Fitted
 from .fitting import Outcome
 from .model_of_a_fill import ModelOfAFill
 from .new_sites import from_network, from_sites
 from .options import CovariatesOption, Duration, Options, UserData
-from .other_times import are_times, blank_rows, following, given_the_past, times_ahead, times_meant
+from .other_times import (
+    are_times,
+    blank_rows,
+    first_candidate,
+    following,
+    given_the_past,
+    times_ahead,
+    times_meant,
+)
 from .others import surprise
 from .past import Past
 from .predictive import InMemory, Predictive
@@ -234,11 +242,19 @@ class FillResult:
             if groups.weights is not None:
                 raise ValueError(f"Weights apply to how='sum' and how='mean', and not to {how!r}.")
             return other_totals(groups, self._in_memory(f"how={how!r}"), how, draws, seed)
-        factors = np.ones(())
-        is_whole = self._data is self._source and not self._data.is_lazy
-        if is_whole and self._fitted.final_calibration is not None:
-            factors = widening(self._measured.without(self._spikes), groups, self._refill, seed)
-        return linear_totals(groups, self._predictive.pieces(), how, factors, draws, seed)
+        allowance = self._allowance(groups, seed)
+        return linear_totals(groups, self._predictive.pieces(), how, allowance, draws, seed)
+
+    def _allowance(self, groups: Groups, seed: Seed) -> Allowance:
+        """Measure it, if the fill was one that checks itself."""
+        fitted, predictive = self._fitted, self._predictive
+        if self._data is not self._source or self._data.is_lazy or fitted.final_calibration is None:
+            return Allowance()
+        data, adjustments = self._measured.without(self._spikes), np.zeros(self._data.values.shape)
+        if fitted.correction is not None or fitted.ensemble is not None:
+            plain = run(data, replace(self._options, outliers=False), first_candidate(fitted)).predictive
+            adjustments = np.where(predictive.was_filled, predictive.moments[0] - plain.moments[0], np.nan)
+        return Allowance.measured(data, groups, self._refill, adjustments, seed)
 
     def _at_times(self, times: pd.Index, covariates: CovariatesOption) -> FillResult:
         new, past = blank_rows(self._source, times, covariates), Past.of(self._source, self._measured.values)
