@@ -109,5 +109,5 @@ def suite(cases: list[str]) -> Rows:
             row["cpu ratio"] = row["cpu"] / _trees_cpu(case)
         rows.append(row)
     yield from rows
-    ratios = pd.DataFrame(rows)[["ratio", "uncorrected ratio", "cpu ratio"]]
+    ratios = pd.DataFrame(rows).filter(like="ratio")
     yield {"case": "geometric mean"} | np.exp(np.log(ratios).mean()).to_dict()
