@@ -6,6 +6,8 @@ Names load on first use, so that ``torch-golf --help`` does not import torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .version import __version__ as __version__
+
 if TYPE_CHECKING:
     from . import distributions, infer, kernels, likelihoods, operators, statespace
     from .errors import ApproximationWarning, ConvergenceWarning, DataWarning
@@ -27,7 +29,6 @@ if TYPE_CHECKING:
         ShapeMixture,
     )
 
-__version__ = "0.1.0"
 __all__ = [
     "BCKL",
     "GOLF",

@@ -113,3 +113,19 @@ def test_drivers_at_another_step():
             < tolerance
             < 0.8 * (tg.fill(gappy, **QUICK).filled - 2 * truth)[gappy.isna()].std()
         )
+
+
+def test_a_date_as_text_a_row_as_a_series_and_periods():
+    table = wandering()[1]
+    result, row = tg.fill(table[:-1], **QUICK), table.iloc[-1].mask(table.columns == "v0")
+    assert result.at("2024-01-02 03:30").filled.equals(result.at([pd.Timestamp("2024-01-02 03:30")]).filled)
+    np.testing.assert_allclose(result.update(row).filled, result.update(table[-1:].assign(v0=np.nan)).filled)
+    months = pd.period_range("2000", periods=240, freq="M")
+    periods, dates = (tg.fill(table.set_axis(each), **QUICK) for each in (months, months.to_timestamp()))
+    ahead = periods.forecast(2).filled
+    assert list(map(str, ahead.index)) == ["2020-01", "2020-02"]
+    np.testing.assert_allclose(ahead, dates.forecast(2).filled, rtol=1e-2)
+    np.testing.assert_allclose(periods.at(["2020-01"]).filled, ahead[:1], rtol=1e-3)
+    np.testing.assert_allclose(
+        periods.aggregate("YS", draws=2).filled, periods.filled.groupby(months.year).sum()
+    )

@@ -130,3 +130,9 @@ def test_a_bias_that_the_fills_share_counts_in_full_in_a_long_sum():
     )
     assert biased.v0 == pytest.approx(np.hypot(plain.v0, 5 * result.was_filled.v0.sum()), rel=0.12)
     assert biased.v1 == plain.v1
+
+
+def test_totals_by_a_part_of_the_date():
+    result = tg.fill(cube()[1], **QUICK)
+    found = result.aggregate("time.month", "mean", draws=2).filled
+    np.testing.assert_allclose(found, result.filled.groupby("time.month").mean())

@@ -71,6 +71,7 @@ def _by_period(data: Labelled, frequency: str) -> Groups:
     along = data.time_axis or 0
     labels = data.axes[along].labels
     times = labels.get_level_values(-1) if data.is_panel else labels
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     if not isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
         raise ValueError(
             f"by={frequency!r} names no column or coordinate, and the data has no dates to group by a "
@@ -98,10 +99,12 @@ def _by_period(data: Labelled, frequency: str) -> Groups:
 
 
 def _named(data: Labelled, name: str) -> Any:
-    """Find a column, a level of the index or a coordinate."""
+    """Find a column, a level of the index or a coordinate, such as ``"basin"`` or ``"time.month"``."""
     original = data.original
     if isinstance(original, xr.DataArray):
-        return original[name] if name in original.coords else None
+        return (
+            original[name] if name in original.coords or name.partition(".")[0] in original.coords else None
+        )
     if not data.is_table:
         return None
     if name in original.index.names:

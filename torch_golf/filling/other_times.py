@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,7 @@ from .running import run
 from .steps import Baseline
 from .summary import periods_of
 
+_DATE = re.compile(r"\d{4}-\d")  # no step begins so
 _OFF_STEP = 0.15  # of the usual step; months differ by less
 
 
@@ -61,6 +63,8 @@ def times_meant(given: Any, data: Labelled) -> pd.Index:
                 f"In a panel, give a MultiIndex or a table of {own.names[0]!r} and {own.names[1]!r}."
             )
         return given.set_names(own.names)
+    if isinstance(given, str) and _DATE.match(given):
+        given = [given]
     if isinstance(given, str | datetime.timedelta | pd.DateOffset):
         if not isinstance(own, pd.DatetimeIndex):
             raise ValueError(
@@ -72,10 +76,16 @@ def times_meant(given: Any, data: Labelled) -> pd.Index:
     times = pd.Index(
         np.atleast_1d(given) if not isinstance(given, pd.Index | pd.Series) else given, name=own.name
     )
+    if isinstance(own, pd.PeriodIndex):
+        return pd.PeriodIndex(times, freq=own.freq)
     if not isinstance(own, pd.DatetimeIndex):
         return times
     times = pd.DatetimeIndex(times)
     return times.tz_localize(own.tz) if times.tz is None else times.tz_convert(own.tz)
+
+
+def _usual_step(rising: pd.Index) -> Any:
+    return pd.Series(rising[1:] - rising[:-1]).quantile(0.5, "lower")
 
 
 def times_ahead(steps: int | Duration, data: Labelled) -> pd.Index:
@@ -83,18 +93,18 @@ def times_ahead(steps: int | Duration, data: Labelled) -> pd.Index:
     if data.is_panel:
         raise ValueError("The subjects of a panel have no common step. Use at, with their own later times.")
     own = _labels(data).unique().sort_values()
-    if len(own) < 2 or not (isinstance(own, pd.DatetimeIndex) or own.dtype.kind in "fiu"):
+    if len(own) < 2 or not (isinstance(own, pd.DatetimeIndex | pd.PeriodIndex) or own.dtype.kind in "fiu"):
         raise ValueError("A forecast needs two or more rows with dates or numbers. Use at, with the times.")
-    step = pd.Series(own[1:] - own[:-1]).quantile(0.5, "lower")
-    is_count = isinstance(steps, int | np.integer)
+    count = int(steps) if isinstance(steps, int | np.integer) else None
     if isinstance(own, pd.DatetimeIndex):
-        step = pd.DatetimeIndex(list(own[-12:]), freq="infer").freq or step
-        end = {"periods": steps + 1} if is_count else {"end": own[-1] + pd.Timedelta(steps)}  # type: ignore[operator]
+        step = pd.DatetimeIndex(list(own[-12:]), freq="infer").freq or _usual_step(own)
+        end = {"end": own[-1] + pd.Timedelta(steps)} if count is None else {"periods": count + 1}
         times = pd.date_range(own[-1], freq=step, name=own.name, **end)[1:]
-    elif is_count:
-        times = pd.Index(own[-1] + step * np.arange(1, int(steps) + 1), name=own.name)  # type: ignore[arg-type]
-    else:
+    elif count is None:
         raise ValueError(f"The data has no dates, so give a number of steps; got {steps!r}.")
+    else:
+        step = 1 if isinstance(own, pd.PeriodIndex) else _usual_step(own)
+        times = pd.Index(own[-1] + step * np.arange(1, count + 1), name=own.name)
     if not len(times):
         raise ValueError(f"A forecast must go at least one step ahead; got {steps!r}.")
     return times
@@ -195,6 +205,8 @@ def following(fitted: Fitted, options: Options, rows: UserData) -> tuple[Labelle
             "There are no earlier rows to go on from: the data did not run along time, or was tiled, or the "
             "model was saved by an earlier release. Fill the history with it first, and update that result."
         )
+    if isinstance(rows, pd.Series) and set(map(str, rows.index)) <= set(fitted.past.columns):
+        rows = rows.to_frame().T.infer_objects()  # one row of a table, which is named by its time
     options = options if options.mask is not None else replace(options, mask=True)
     new = options.read(rows, bool(fitted.layout.sites), False, fitted.layout, may_be_empty=True)
     outcome, predictive, joined = given_the_past(fitted.past, new, fitted, options)

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .. import __version__
 from ..data import Labelled
+from ..version import __version__
 from .fitted import Fitted
 from .methods import methods
 from .predictive import InMemory
