@@ -25,7 +25,7 @@ RECORDS = [level + np.sin(times / 4) for level, times in zip([0, 30, 10], TIMES,
 def collection(layout, records):
     """The stations in one of CF's layouts, with room to spare."""
     if layout == "incomplete":
-        values, times = (pd.DataFrame(map(np.array, each)).to_numpy(float) for each in (records, TIMES))
+        values, times = (pd.DataFrame(map(pd.Series, each)).to_numpy(float) for each in (records, TIMES))
         dims = ("station", "obs")
         return xr.Dataset({"v": (dims, values)}, {"time": (dims, times, DAYS)}, {"featureType": "timeSeries"})
     values, times = (np.r_[*each, np.nan, np.nan] for each in (records, TIMES))

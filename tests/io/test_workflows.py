@@ -80,7 +80,7 @@ def test_a_panel_in_a_file_is_the_panel_in_python():
     expected = tg.fill(pd.read_csv("in.csv"), **QUICK).filled
     np.testing.assert_allclose(pd.read_csv("out.csv"), expected, rtol=1e-5)
     np.testing.assert_allclose(
-        table("each.csv").a.sort_index(), expected.groupby("patient").a.mean(), rtol=1e-5
+        pd.read_csv("each.csv", index_col=0).a.sort_index(), expected.groupby("patient").a.mean(), rtol=1e-5
     )
 
 

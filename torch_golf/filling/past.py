@@ -13,6 +13,7 @@ from torch import Tensor
 from ..data import Axis, Labelled
 from ..data.axes import describe_axis, snapped
 from ..data.long_tables import panel_axis
+from ..data.meaning import Meaning
 from ..saving.records import Record
 
 _RECENT_CELLS, _RECENT_ROWS = 200_000, (8, 500)
@@ -118,76 +119,75 @@ class Joined:
         along = time_axis_of(new)
         if along is None:
             raise ValueError("The new rows must have the form of the data that was filled, with its time.")
-        self._along, axis, own = along, new.axes[along], np.moveaxis(new.values, along, 0)
-        self._columns = self._columns_of(past, new, own)
-        old_times, times = past.times.cpu().numpy(), _times(axis, len(own))
-        if old_times.dtype != times.dtype:
-            raise ValueError("The new rows must have dates if the data had, and numbers if it had those.")
-        if axis.labels is None or (
-            isinstance(axis.labels, pd.RangeIndex) and times[0] == 0
-        ):  # they only count
-            times = old_times[-1] + 1 + np.arange(len(own))
-        kept, subjects = np.ones(len(old_times), bool), None
-        keys: list[Any] = [old_times, times]
-        if new.is_panel:
-            old_subjects, subjects = (
-                np.array(past.subjects, object),
-                axis.labels.get_level_values(0).astype(str),
-            )
-            kept = pd.Index(old_subjects).isin(subjects)
-            keys = [
-                pd.MultiIndex.from_arrays([old_subjects, old_times]),
-                pd.MultiIndex.from_arrays([subjects, times]),
-            ]
-            subjects = np.r_[old_subjects[kept], subjects]
-        old_keys = pd.Index(keys[0])[kept]
-        is_last = ~old_keys.duplicated(keep="last")
-        same = np.r_[np.flatnonzero(is_last), -1][old_keys[is_last].get_indexer(keys[1])]
-        is_added = same < 0
-        self._rows = np.where(is_added, len(old_keys) + is_added.cumsum() - 1, same)
-        every = np.r_[np.ones(len(old_keys), bool), is_added]
-
-        def joined(old: Tensor | None, array: Any, blank: float) -> np.ndarray:
-            shape = (int(every.sum()), *past.values.shape[1:])
-            whole = np.full(shape, blank)
-            if old is not None:
-                whole[: len(old_keys)] = old.cpu().numpy()[kept]
-            if array is not None:
-                given = np.moveaxis(np.broadcast_to(array, new.values.shape), along, 0)
-                whole[self._cells] = np.where(np.isnan(given), whole[self._cells], given)
-            return np.moveaxis(whole, 0, along)
-
-        if (past.covariates is None) != (new.covariates is None):
-            raise ValueError("Pass covariates= for the new rows if the fill had them, and only then.")
-        layers = (
-            () if past.covariates is None else zip(past.covariates.unbind(-1), new.covariates, strict=True)
-        )
-        covariates, values = [joined(*each, 0.0) for each in layers], joined(past.values, new.values, np.nan)
+        self._past, self._new, self._along = past, new, along
+        self._columns = self._columns_of(past, new, np.moveaxis(new.values, along, 0))
         axes = list(new.axes)
-        axes[along] = _axis_like(
-            axis, np.r_[old_times[kept], times][every], None if subjects is None else subjects[every]
-        )
-        meanings = new.meanings
+        axes[along] = self._place_rows(new.axes[along])
         if past.columns:
             axes[1] = replace(axes[1], labels=pd.Index(past.columns))
-            by_place = dict(zip(self._columns.tolist(), new.meanings, strict=True))
-            meanings = tuple(
-                by_place.get(k, replace(new.meanings[0], name=name)) for k, name in enumerate(past.columns)
-            )
+        values = self._joined(past.values, new.values, np.nan)
+        has_errors = past.errors is not None or new.errors is not None
         self.whole = replace(
             new,
             values=values,
             axes=tuple(axes),
-            meanings=meanings,
-            wanted=np.isnan(values) & (joined(None, new.wanted, 0.0) == 1),
-            covariates=np.stack(covariates) if covariates else None,
-            errors=None
-            if past.errors is None and new.errors is None
-            else joined(past.errors, new.errors, 0.0),
-            sides=None if new.sides is None else joined(None, new.sides, 0.0),
+            meanings=self._meanings(),
+            wanted=np.isnan(values) & (self._joined(None, new.wanted) == 1),
+            covariates=self._covariates(),
+            errors=self._joined(past.errors, new.errors) if has_errors else None,
+            sides=None if new.sides is None else self._joined(None, new.sides),
             sites=new.sites if values.shape[1:] == new.values.shape[1:] or along else None,
             spread=None,
         )
+
+    def _place_rows(self, axis: Axis) -> Axis:
+        """Choose the past rows to keep, place each new row after or among them, and give their axis."""
+        old_times, times = self._past.times.cpu().numpy(), _times(axis, self._new.values.shape[self._along])
+        if old_times.dtype != times.dtype:
+            raise ValueError("The new rows must have dates if the data had, and numbers if it had those.")
+        only_count = axis.labels is None or (isinstance(axis.labels, pd.RangeIndex) and times[0] == 0)
+        if only_count:
+            times = old_times[-1] + 1 + np.arange(len(times))
+        if self._new.is_panel:
+            subjects = axis.labels.get_level_values(0).astype(str)
+            self._kept = pd.Index(self._past.subjects).isin(subjects)
+            old_keys = pd.MultiIndex.from_arrays([self._past.subjects, old_times])[self._kept]
+            keys = pd.MultiIndex.from_arrays([subjects, times])
+        else:
+            self._kept, old_keys, keys = np.ones(len(old_times), bool), pd.Index(old_times), pd.Index(times)
+        is_last = ~old_keys.duplicated(keep="last")
+        same = np.r_[np.flatnonzero(is_last), -1][old_keys[is_last].get_indexer(keys)]  # -1 if there is none
+        self._rows = np.where(same < 0, len(old_keys) + (same < 0).cumsum() - 1, same)
+        every = old_keys.append(keys[same < 0])
+        self._length = len(every)
+        subjects = every.get_level_values(0).to_numpy() if self._new.is_panel else None
+        return _axis_like(axis, every.get_level_values(-1).to_numpy(), subjects)
+
+    def _joined(self, old: Tensor | None, new: Any, blank: float = 0.0) -> np.ndarray:
+        """Lay an array of the past and one of the new rows in the whole. Either may be None."""
+        whole = np.full((self._length, *self._past.values.shape[1:]), blank)
+        if old is not None:
+            whole[: self._kept.sum()] = old.cpu().numpy()[self._kept]
+        if new is not None:
+            given = np.moveaxis(np.broadcast_to(new, self._new.values.shape), self._along, 0)
+            whole[self._cells] = np.where(np.isnan(given), whole[self._cells], given)
+        return np.moveaxis(whole, 0, self._along)
+
+    def _covariates(self) -> np.ndarray | None:
+        old, new = self._past.covariates, self._new.covariates
+        if old is None and new is None:
+            return None
+        if old is None or new is None:
+            raise ValueError("Pass covariates= for the new rows if the fill had them, and only then.")
+        return np.stack([self._joined(*pair) for pair in zip(old.unbind(-1), new, strict=True)])
+
+    def _meanings(self) -> tuple[Meaning, ...]:
+        """The new rows may lack some of a table's columns."""
+        given, names = self._new.meanings, self._past.columns
+        if not names:
+            return given
+        by_place = dict(zip(self._columns.tolist(), given, strict=True))
+        return tuple(by_place.get(k, replace(given[0], name=name)) for k, name in enumerate(names))
 
     @staticmethod
     def _columns_of(past: Past, new: Labelled, own: np.ndarray) -> np.ndarray:
