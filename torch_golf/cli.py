@@ -260,7 +260,9 @@ def main() -> None:
     "--forecast", metavar="STEPS", help="Or so many steps after the data, or a duration such as 2D."
 )
 @click.option("--totals", metavar="FILE", help="Write totals with their uncertainty, .csv or .nc.")
-@click.option("--by", metavar="PERIOD", help="Of the totals, such as D, W, MS or YS. Default: all the time.")
+@click.option(
+    "--by", metavar="PERIOD", help="Of the totals: D, W, MS or YS, or a panel's column of subjects."
+)
 @click.option("--how", default="sum", show_default=True, help="Or mean, max, or another of pandas' names.")
 @click.option(
     "--also",

@@ -75,7 +75,7 @@ def test_an_update_goes_on_from_a_saved_model():
 def test_a_panel_in_a_file_is_the_panel_in_python():
     visits()[1].to_csv("in.csv", index=False)
     assert "panel of 25 subjects" in succeeds(
-        "in.csv -o out.csv --totals each.csv --by subject --how mean", *BRIEF
+        "in.csv -o out.csv --totals each.csv --by patient --how mean", *BRIEF
     )
     expected = tg.fill(pd.read_csv("in.csv"), **QUICK).filled
     np.testing.assert_allclose(pd.read_csv("out.csv"), expected, rtol=1e-5)

@@ -125,9 +125,9 @@ class Planner:
         if keys is None:
             layout = layouts.as_it_is(times, names)
         elif self.options.recognise and clock.roles and is_panel(times, keys):
-            layout = layouts.as_it_is(
-                pd.MultiIndex.from_arrays([keys, times], names=["subject", "time"]), names
-            )
+            subject = series[0].name if len(series) == 1 and series[0].name != "time" else "subject"
+            visits = pd.MultiIndex.from_arrays([keys, times], names=[subject, "time"])
+            layout = layouts.as_it_is(visits, names)
             placing += f", as a panel of {groups.max() + 1:,} subjects"
         else:
             layout = layouts.regrouped(body, [times] * len(names), keys, names)
