@@ -47,12 +47,11 @@ class Groups:
 
     def of_cells(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """Give the flat place of each cell's total, and its weight, which is zero outside all groups."""
-        places = _part(self.numbers, window).clip(0)
+        numbers = _part(self.numbers, window)
+        places = numbers.clip(0)
         for axis, own in enumerate(np.indices(self.data.values.shape, sparse=True)):
             places = places if axis in self.axes else places * own.size + _part(own, window)
-        weights = (_part(self.numbers, window) >= 0) * (
-            1.0 if self.weights is None else _part(self.weights, window)
-        )
+        weights = (numbers >= 0) * (1.0 if self.weights is None else _part(self.weights, window))
         places, weights = np.broadcast_arrays(places, weights)
         return places, weights
 

@@ -23,10 +23,8 @@ _TIME_NAME = re.compile(
     r"(.* )?(time|timestamp|t|date|datetime|year|quarter|month|week|day|hour|minute|visit)s?"
 )
 _SPANS_APART = 2**17  # subjects are laid so many of their spans apart, which makes them independent
-_FULL = (
-    0.05,
-    0.5,
-)  # shares of the wide table's cells: below the first it is too empty, and below the second if short
+# Shares of the wide table's cells. With less, it would be too empty for any series, or for short ones.
+_LEAST_FULL, _LEAST_FULL_IF_SHORT = 0.05, 0.5
 _SHORT = 20  # rows, in a series that cannot teach parameters of its own
 
 TimeOption = Hashable | None
@@ -37,7 +35,8 @@ def is_panel(times: Any, series: Any) -> bool:
     """Tell whether the series are subjects that share one model, and not the columns of a wide table."""
     counts, moments = pd.Series(series).value_counts(), pd.Index(times).nunique()
     full = counts.sum() / (moments * len(counts))
-    return bool(full < _FULL[int(counts.median() <= _SHORT)] or not is_network(moments, len(counts)))
+    least = _LEAST_FULL_IF_SHORT if counts.median() <= _SHORT else _LEAST_FULL
+    return bool(full < least or not is_network(moments, len(counts)))
 
 
 def _words(name: Any) -> str:

@@ -49,6 +49,12 @@ class Source(NamedTuple):
         within = [each for each in names if re.search(rf"(?<![^\W_]){re.escape(each)}(?![^\W_])", self.name)]
         return [max(within, key=len)] if within else list(names)
 
+    def read(self, flag: str, values: Any) -> Any:
+        """Turn its values into the array that the option ``flag`` takes."""
+        if flag == "bad":
+            return self.is_met(values)
+        return np.nan_to_num(values) if flag == "errors" else sides_of(values)
+
     def is_met(self, flags: Any) -> Any:
         """Mark the bad values. With no test, those are the ones whose flag is neither zero nor empty."""
         if flags.dtype.kind not in "fiub":

@@ -159,10 +159,10 @@ class FillResult:
         """The data without its censored values."""
         return replace(self._source, values=self._outcome.predictive.values, sides=None)
 
-    def _refill(self, data: Labelled) -> Outcome:
+    def _refill(self, data: Labelled, fitted: Fitted | None = None) -> Outcome:
         if self._fitted.pipeline is None:
             raise ValueError("The data is constant, so there is no model to predict its values with.")
-        return run(data, replace(self._options, outliers=False), self._fitted)
+        return run(data, replace(self._options, outliers=False), fitted or self._fitted)
 
     def _flags(self, cells: np.ndarray) -> LikeData:
         flags = self._data.wrap(cells, False)
@@ -252,7 +252,7 @@ class FillResult:
             return Allowance()
         data, adjustments = self._measured.without(self._spikes), np.zeros(self._data.values.shape)
         if fitted.correction is not None or fitted.ensemble is not None:
-            plain = run(data, replace(self._options, outliers=False), first_candidate(fitted)).predictive
+            plain = self._refill(data, first_candidate(fitted)).predictive
             adjustments = np.where(predictive.was_filled, predictive.moments[0] - plain.moments[0], np.nan)
         return Allowance.measured(data, groups, self._refill, adjustments, seed)
 

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from ..data.marks import Source as Mark
-from ..data.marks import sides_of
 from ..files import PathLike
 from . import stacks, tables
 from .grids import datasets, geotiff, npy, scenes, zarr
@@ -126,8 +125,7 @@ def _take_marks(options: dict[str, Any]) -> dict[str, Any]:
                 own.append(text)
                 continue
             layer = np.squeeze(np.asarray(_layers(Path(mark.name))[0]))
-            read = {"bad": mark.is_met, "errors": np.nan_to_num, "censored": sides_of}[flag]
-            found[flag] = found.get(flag, 0) + read(layer)  # type: ignore[operator]
+            found[flag] = found.get(flag, 0) + mark.read(flag, layer)
         options[flag] = tuple(own)
     return found
 

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from ...data.codes import numbers_in
-from ...data.marks import entries_of, sides_of
+from ...data.marks import entries_of
 from ...data.sites import role_of
 from ...errors import ignoring
 from ...memory import require_room_to_fill
@@ -221,8 +221,7 @@ def _part(file: _File, path: str, mask: str | None, layers: list[str]) -> Part:
     for flag, own in file.marks.items():
         for source in (each for each in own if path in each.speaks_of(list(options.var) or [path])):
             flags = file.variable(source.name).decoded if flag != "bad" else file.raw(source.name).compute()
-            read = {"bad": source.is_met, "errors": np.nan_to_num, "censored": sides_of}[flag]
-            arguments[flag] = arguments.get(flag, 0) + flags.copy(data=read(flags.values))  # type: ignore[operator]
+            arguments[flag] = arguments.get(flag, 0) + flags.copy(data=source.read(flag, flags.values))
     declared = "flag_meanings" in raw.attrs and (
         "units" not in raw.attrs or raw.attrs["units"] in ("", "1", 1)
     )
